@@ -1,0 +1,34 @@
+"""Simulate stochastic epidemics, and fit them to outbreak data.
+
+The public names are those listed here, in `jaxsir.likelihood` and in `jaxsir.mcmc`.
+"""
+
+from jaxsir import likelihood, mcmc
+from jaxsir.analysis.fit import fit, fit_latent_grid
+from jaxsir.analysis.result import Fit, FitWarning
+from jaxsir.data.cases import Cases
+from jaxsir.data.reading import read_cases
+from jaxsir.models.sir import SIR
+from jaxsir.simulation.ensemble import ensemble
+from jaxsir.simulation.results import EventType, Outbreak, Save, Status
+from jaxsir.simulation.simulate import simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SIR",
+    "Cases",
+    "EventType",
+    "Fit",
+    "FitWarning",
+    "Outbreak",
+    "Save",
+    "Status",
+    "ensemble",
+    "fit",
+    "fit_latent_grid",
+    "likelihood",
+    "mcmc",
+    "read_cases",
+    "simulate",
+]

@@ -1,0 +1,1 @@
+"""Fitting, and judging a fit. Import the public names from `jaxsir`."""

@@ -1,0 +1,205 @@
+"""Several chains for each of several posteriors, advanced in compiled, vmapped calls."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir.mcmc import adaptation
+from jaxsir.mcmc.adaptation import Observation
+from jaxsir.mcmc.driver import run
+from jaxsir.mcmc.posterior import Posterior, State, quantities
+from jaxsir.mcmc.samplers import Sampler, Tuning
+from jaxsir.mcmc.start import initial_state
+from jaxsir.numerics import machine, streams
+from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.loops import in_lockstep
+
+PARAMETERS = ("beta", "gamma", "mean_period", "R0", "shape", "latent")
+_SECONDS_PER_CALL = 0.25
+
+
+class Trace(NamedTuple):
+    """What is kept of each step, with leading axes (posterior, chain, step)."""
+
+    parameters: Any
+    infection_time_sum: Any
+    infection_times: Any
+    observation: Observation | None
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Where the chains are. `keys` and `states` have leading axes (posterior, chain)."""
+
+    sampler: Sampler
+    keep_times: bool
+    posteriors: tuple[Posterior, ...]
+    tunings: tuple[Tuning, ...]
+    keys: np.ndarray
+    states: State
+    steps_taken: int = 0
+
+    def only(self, index: int) -> "Chains":
+        """The chains of one posterior."""
+        keys, states = pick((self.keys, self.states), slice(index, index + 1))
+        posteriors, tunings = (self.posteriors[index],), (self.tunings[index],)
+        return replace(self, posteriors=posteriors, tunings=tunings, keys=keys, states=states)
+
+
+def pick(tree: Any, index: Any) -> Any:
+    """Index every array in `tree`."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def join(trees: Sequence[Any], axis: int) -> Any:
+    """Concatenate pytrees, array by array."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *trees)
+
+
+def start(
+    key: Array, sampler: Sampler, posteriors: Sequence[Posterior], chains: int, keep_times: bool
+) -> Chains:
+    """Dispersed chains. Chain c has the same key for every posterior, however many there are."""
+    started = [
+        jax.device_get(_start(key, posterior, np.arange(chains))) for posterior in posteriors
+    ]
+    for posterior, (_, _, possible) in zip(posteriors, started, strict=True):
+        if not possible.all():
+            hint = " A latent period may be too long for the gaps." * posterior.priors.has_latent
+            raise InputError(
+                "The model cannot produce these data: no infection times were found that give "
+                f"every case but one a source.{hint} Use a period or priors that allow more variety."
+            )
+    tunings = [
+        adaptation.first_tuning(sampler, p, s[1]) for p, s in zip(posteriors, started, strict=True)
+    ]
+    keys, states, _ = join([pick(each, None) for each in started], 0)
+    return Chains(sampler, keep_times, tuple(posteriors), tuple(tunings), keys, states)
+
+
+def warmed_up(chains: Chains, warmup: int, report: Callable[[int], None]) -> Chains:
+    """Run the warm-up, and retune after each of its stages."""
+    for length in adaptation.stage_lengths(warmup):
+        chains, trace = advanced(chains, length, report, observing=True)
+        tunings = (
+            adaptation.retuned(tuning, posterior, *pick((chains.states, trace.observation), index))
+            for index, (posterior, tuning) in enumerate(
+                zip(chains.posteriors, chains.tunings, strict=True)
+            )
+        )
+        chains = replace(chains, tunings=tuple(tunings))
+    return chains
+
+
+def advanced(
+    chains: Chains, steps: int, report: Callable[[int], None], *, observing: bool = False
+) -> tuple[Chains, Trace]:
+    """Take `steps` steps. How they are cut into calls and threads changes no draw."""
+    shape = chains.keys.shape[:2]
+    total, cores = shape[0] * shape[1], machine.core_count()
+    group = total if in_lockstep() else total // cores if total % cores == 0 else 1
+    settings = [
+        pick(jax.tree.map(np.asarray, each), None)
+        for each in zip(chains.posteriors, chains.tunings, strict=True)
+    ]
+    settings = pick(join(settings, 0), np.arange(total) // shape[1])
+    keys, states = jax.tree.map(
+        lambda a: a.reshape(total, *a.shape[2:]), (chains.keys, chains.states)
+    )
+    groups = [slice(first, first + group) for first in range(0, total, group)]
+    room = int(np.clip(2**17 // states.infection_times.shape[1], 16, 4096))
+    program = _advance.lower(
+        *pick((keys, settings, states), groups[0]),
+        np.int32(0),
+        np.int32(0),
+        chains.sampler,
+        room,
+        chains.keep_times,
+    ).compile()
+
+    def work(part: slice, stopped: Callable[[], bool]) -> tuple[State, Trace]:
+        fixed, state = jax.device_put(pick(((keys, settings), states), part))
+        done, count, traces = 0, 16, []
+        while done < steps and not stopped():
+            count, began = min(count, steps - done), time.perf_counter()
+            state, trace = program(
+                *fixed, state, np.int32(chains.steps_taken + done), np.int32(count)
+            )
+            trace = jax.device_get(trace if observing else trace._replace(observation=None))
+            traces.append(jax.tree.map(lambda leaf, count=count: leaf[:, :count].copy(), trace))
+            done += count
+            report(count * group)
+            count = int(np.clip(count * _SECONDS_PER_CALL / (time.perf_counter() - began), 1, room))
+        return jax.device_get(state), join(traces, 1)
+
+    states, trace = jax.tree.map(
+        lambda leaf: leaf.reshape(shape + leaf.shape[1:]),
+        join(machine.on_all_cores(work, groups), 0),
+    )
+    return replace(chains, states=states, steps_taken=chains.steps_taken + steps), trace
+
+
+@jax.jit
+def _start(key: Array, posterior: Posterior, chains: Array) -> tuple[Array, State, Array]:
+    def start_one(chain: Array) -> tuple[Array, State, Array]:
+        words = jax.random.bits(jax.random.fold_in(key, chain), (2, 2), jnp.uint32)
+        state = initial_state(streams.to_key(words[0]), posterior)
+        return words[1], state, jnp.isfinite(posterior.log_density(state))
+
+    return lax.map(start_one, chains)
+
+
+@partial(jax.jit, static_argnums=(5, 6, 7))
+def _advance(
+    keys: Array,
+    settings: tuple[Posterior, Tuning],
+    states: State,
+    first: Array,
+    count: Array,
+    sampler: Sampler,
+    room: int,
+    keep_times: bool,
+) -> tuple[State, Trace]:
+    """Take `count` steps of the `room` that the program has, so that it serves any count."""
+
+    def one_chain(
+        key: Array, setting: tuple[Posterior, Tuning], state: State
+    ) -> tuple[State, Trace]:
+        posterior, tuning = setting
+
+        @jax.jit
+        def take(key: Array, state: State) -> tuple[State, Trace]:
+            state, info = sampler.step(posterior, tuning)(key, state)
+            values = quantities(posterior, state)
+            return state, Trace(
+                jnp.stack([values[name] for name in PARAMETERS]),
+                jnp.where(posterior.is_case, state.infection_times, 0).sum(),
+                state.infection_times if keep_times else None,
+                adaptation.observe(sampler, posterior, state, info),
+            )
+
+        def skip(key: Array, state: State) -> tuple[State, Trace]:
+            return state, jax.tree.map(jnp.zeros_like, jax.eval_shape(take, key, state)[1])
+
+        def step(key: Array, carry: tuple[Array, State]) -> tuple[tuple[Array, State], Trace]:
+            state, trace = lax.cond(carry[0] > 0, take, skip, key, carry[1])
+            return (carry[0] - 1, state), trace
+
+        (_, state), trace = run(
+            streams.to_key(key),
+            step,
+            (count, state),
+            room,
+            start=first,
+            keep=lambda _, trace: trace,
+        )
+        return state, trace
+
+    return jax.vmap(one_chain)(keys, settings, states)

@@ -1,0 +1,197 @@
+"""From removal times to a converged posterior."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from jaxsir.analysis import chains as running
+from jaxsir.analysis import summary as summaries
+from jaxsir.analysis.progress import progress_bar
+from jaxsir.analysis.result import Fit, announced, extended, fits_of, held_parameters
+from jaxsir.data.cases import Cases
+from jaxsir.mcmc.driver import Step
+from jaxsir.mcmc.posterior import Posterior
+from jaxsir.mcmc.samplers import sampler_for
+from jaxsir.models.families import Builder
+from jaxsir.numerics.checks import (
+    InputError,
+    as_numbers,
+    enforce,
+    is_traced,
+    non_negative,
+    require_key,
+    whole_number,
+)
+from jaxsir.numerics.stopwatch import stopwatch
+
+Period = str | dist.Distribution | Builder
+SamplerChoice = str | Callable[[Posterior], Step]
+
+_FIRST_DRAWS_IN_ALL = 3_000
+_MOST_STEPS = 2**30
+
+
+def fit(
+    key: Array,
+    cases: Cases,
+    *,
+    period: Period = "exponential",
+    shape: float | str | None = None,
+    latent: float | str = 0.0,
+    priors: Mapping[str, Any] | None = None,
+    sampler: SamplerChoice = "auto",
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    keep_infection_times: bool = False,
+    progress: bool | None = None,
+) -> Fit:
+    """Sample the posterior of an outbreak that is over, in 64-bit arithmetic.
+
+    Args:
+        key: A PRNG key. The same key gives the same draws.
+        cases: The data.
+        period: A period is X / gamma. Name X as "exponential", "gamma", "weibull" or "fixed",
+            give it as a NumPyro distribution, or give a function from a shape to one.
+        shape: The shape of X, if it has one, or "estimate".
+        latent: A fixed latent period, or "estimate".
+        priors: By name: "beta" or "R0", "gamma" or "mean_period", "shape" and "latent". Each is
+            a NumPyro distribution, or a number to hold the parameter fixed.
+        sampler: A name, or a function from a `jaxsir.mcmc.Posterior` to a step.
+        chains: The number of chains.
+        draws: The draws in each chain. By default, as many as it takes for an ESS of 1,000 and
+            an R-hat under 1.01, up to a limit that depends on the sampler and the data.
+        warmup: The steps that each chain takes first, to adapt. They are not kept.
+        keep_infection_times: Keep every draw's infection times, and not only their sum.
+        progress: Report progress on standard error. By default, only to a terminal.
+
+    Raises:
+        ValueError: For bad input, or a model that the sampler cannot handle, before it runs.
+
+    Warns:
+        FitWarning: For each of `Fit.warnings`.
+    """
+    with jax.enable_x64(True):
+        posterior = _posterior(cases, period=period, shape=shape, latent=latent, priors=priors)
+    options = sampler, chains, draws, warmup, keep_infection_times, progress
+    (result,), seconds = _sample(key, cases, [posterior], *options)
+    return announced(result, seconds)
+
+
+def fit_latent_grid(
+    key: Array,
+    cases: Cases,
+    latents: Sequence[float],
+    *,
+    period: Period = "exponential",
+    shape: float | str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    sampler: SamplerChoice = "auto",
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    keep_infection_times: bool = False,
+    progress: bool | None = None,
+) -> list[Fit]:
+    """One `fit` for each of several latent periods, all in one vmapped program.
+
+    The other arguments are those of `fit`. Each result's `seconds` are those of the whole call.
+    """
+    values = np.asarray(as_numbers(latents, "latents"), np.float64)
+    if values.ndim != 1 or not values.size:
+        raise InputError("latents must be a list of latent periods, such as [0, 2, 4].")
+    enforce([non_negative(values, "Each latent period")])
+    with jax.enable_x64(True):
+        longest = _posterior(cases, period=period, shape=shape, latent=values.max(), priors=priors)
+    posteriors = [copy.copy(longest) for _ in values]
+    for posterior, value in zip(posteriors, values, strict=True):
+        posterior.priors = replace(
+            longest.priors, latent=replace(longest.priors.latent, value=value)
+        )
+    options = sampler, chains, draws, warmup, keep_infection_times, progress
+    fits, seconds = _sample(key, cases, posteriors, *options)
+    for result in fits:
+        announced(result, seconds)
+    return fits
+
+
+def _posterior(cases: Cases, **model: Any) -> Posterior:
+    if not isinstance(cases, Cases):
+        raise InputError(
+            "cases must come from jaxsir.read_cases or jaxsir.Cases(times, population)."
+        )
+    # Padding to one of a few sizes lets outbreaks share compiled programs, and fills the vectors.
+    granule = max(8, 2 ** (cases.count.bit_length() - 5))
+    times = np.full(granule * math.ceil(cases.count / granule), np.inf)
+    times[: cases.count] = cases.removal_times - cases.removal_times[0]
+    posterior = Posterior(times, cases.population, **model)
+    _require_proper(posterior)
+    return posterior
+
+
+def _require_proper(posterior: Posterior) -> None:
+    """Refuse an improper prior where the likelihood does not make up for it."""
+    priors = posterior.priors
+    says_little = posterior.removal_times[posterior.count - 1] == 0
+    for prior, needs_bounds in (
+        (priors.transmission, says_little or posterior.count == posterior.population),
+        (priors.time_scale, says_little),
+        (priors.shape, True),
+        (priors.latent, True),
+    ):
+        if needs_bounds and prior.is_improper:
+            raise InputError(
+                f"The prior on {prior.on}, {prior}, is improper, and these data do not bound "
+                f"{prior.on}, so there is no posterior. Give a positive shape and rate."
+            )
+
+
+def _sample(
+    key: Array,
+    cases: Cases,
+    posteriors: list[Posterior],
+    choice: SamplerChoice,
+    chain_count: int,
+    draws: int | None,
+    warmup: int | None,
+    keep_times: bool,
+    progress: bool | None,
+) -> tuple[list[Fit], dict[str, float]]:
+    require_key(key)
+    if is_traced((key, posteriors)):
+        raise InputError("fit cannot be traced. Under jit or vmap, use the kernels in jaxsir.mcmc.")
+    chain_count = whole_number(chain_count, "chains", 1, 2**16)
+    sampler = sampler_for(choice, posteriors[0])
+    warmup = whole_number(sampler.warmup if warmup is None else warmup, "warmup", 0, _MOST_STEPS)
+    first = max(100, _FIRST_DRAWS_IN_ALL // chain_count)
+    more = whole_number(first if draws is None else draws, "draws", 1, _MOST_STEPS)
+    summaries.diagnostics_library()
+
+    with jax.enable_x64(True), stopwatch() as seconds:
+        label = f"Compiling and warming up: {warmup:,} steps in each chain"
+        with progress_bar(label, len(posteriors) * chain_count * warmup, progress) as report:
+            chains = running.start(key, sampler, posteriors, chain_count, bool(keep_times))
+            chains = running.warmed_up(chains, warmup, report)
+        trace, taken = None, 0
+        while more > 0:
+            chains, trace = extended(chains, trace, more, progress)
+            fits, taken = fits_of(cases, chains, trace), taken + more
+            wanted = max(_draws_wanted(result, posteriors[0], taken) for result in fits)
+            more = 0 if draws is not None else min(wanted, sampler.most_draws) - taken
+    return fits, seconds
+
+
+def _draws_wanted(result: Fit, posterior: Posterior, taken: int) -> int:
+    """How long the chains should be, at the rate seen so far, and with some to spare."""
+    if result.converged:
+        return taken
+    ess, _ = summaries.worst(result.summary(), held_parameters(posterior))
+    growth = np.clip(1.15 * summaries.TARGET_ESS / max(ess, 1), 1.25, 4)
+    return 50 * math.ceil(taken * growth / 50)

@@ -1,0 +1,157 @@
+"""A finished fit, and how it is made from the chains' trace."""
+
+import warnings
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from jaxsir.analysis import chains as running
+from jaxsir.analysis import summary as summaries
+from jaxsir.analysis import weak_data
+from jaxsir.analysis.chains import PARAMETERS, Chains, Trace
+from jaxsir.analysis.progress import progress_bar
+from jaxsir.analysis.summary import TARGET_ESS, TARGET_R_HAT, Summary
+from jaxsir.data.cases import Cases
+from jaxsir.mcmc.posterior import Posterior
+from jaxsir.numerics.checks import whole_number
+from jaxsir.numerics.machine import require_memory
+from jaxsir.numerics.stopwatch import stopwatch
+
+
+class FitWarning(UserWarning):
+    """A fit has not converged, or its answer depends on the prior."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit:
+    """Posterior draws, and what is needed to judge them. `fit` makes one.
+
+    Attributes:
+        cases: The data.
+        draws: NumPy arrays with axes (chain, draw): `beta`, `gamma`, `mean_period`, `R0`, any
+            estimated `shape` or `latent`, and `infection_time_sum`.
+        infection_times: If they were kept, an array with axes (chain, draw, case), the cases
+            in order of removal. With a latent period, these are when infectiousness began.
+        priors: Each prior used, in words.
+        prior_overlap: How much each posterior overlaps its prior, where 1 means entirely.
+        sampler: The sampler that ran.
+        converged: Whether every bulk and tail ESS is at least 1,000 and every R-hat under 1.01.
+        warnings: What a reader of these results must know.
+        seconds: The wall time spent on "compile" and on "run".
+    """
+
+    cases: Cases
+    draws: dict[str, np.ndarray]
+    infection_times: np.ndarray | None
+    priors: dict[str, str]
+    prior_overlap: dict[str, float]
+    sampler: str
+    converged: bool
+    warnings: list[str]
+    seconds: dict[str, float] = field(default_factory=dict)
+    _summary: Summary
+    _chains: Chains
+    _trace: Trace
+
+    def summary(self) -> Summary:
+        """Means, intervals and diagnostics, as in `summary()["R0"]["mean"]`. It prints as a table."""
+        return self._summary
+
+    def resume(self, draws: int, *, progress: bool | None = None) -> "Fit":
+        """This fit with `draws` more in each chain: the fit that asking for them all would give."""
+        draws = whole_number(draws, "draws", 1)
+        with jax.enable_x64(True), stopwatch() as seconds:
+            chains, trace = extended(self._chains, self._trace, draws, progress)
+            (resumed,) = fits_of(self.cases, chains, trace)
+        return announced(resumed, {name: self.seconds[name] + seconds[name] for name in seconds})
+
+    def __repr__(self) -> str:
+        return f"Fit to {self.cases}\n{self._summary}"
+
+
+def extended(
+    chains: Chains, trace: Trace | None, draws: int, progress: bool | None
+) -> tuple[Chains, Trace]:
+    """Add `draws` to each chain's trace."""
+    fits, each = chains.keys.shape[:2]
+    kept = draws + (0 if trace is None else trace.parameters.shape[2])
+    numbers = 16 + chains.keep_times * chains.states.infection_times.shape[-1]
+    what = f"{kept:,} draws in each of {fits * each} chains"
+    require_memory(3 * 8 * numbers * kept * fits * each, what, "Ask for fewer draws.")
+    label = f"Sampling: {draws:,} {'' if trace is None else 'more '}draws in each chain"
+    with progress_bar(label, fits * each * draws, progress) as report:
+        chains, more = running.advanced(chains, draws, report)
+    return chains, more if trace is None else running.join([trace, more], 2)
+
+
+def fits_of(cases: Cases, chains: Chains, trace: Trace) -> list[Fit]:
+    """One fit for each of the chains' posteriors."""
+    return [
+        _fit(cases, chains.only(index), running.pick(trace, slice(index, index + 1)))
+        for index in range(len(chains.posteriors))
+    ]
+
+
+def announced(fit: Fit, seconds: dict[str, float]) -> Fit:
+    """Record the time taken, and issue the fit's warnings."""
+    fit.seconds.update(seconds)
+    for message in fit.warnings:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return fit
+
+
+def held_parameters(posterior: Posterior) -> set[str]:
+    """The parameters that fixed priors leave no freedom."""
+    priors = posterior.priors
+    held = {prior.on for prior in priors.each if prior.is_fixed}
+    if "shape" in held and priors.time_scale.is_fixed:
+        held |= {"gamma", "mean_period"}
+    if "mean_period" in held and priors.transmission.is_fixed:
+        held |= {"beta", "R0"}
+    return held
+
+
+def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
+    (posterior,), origin = chains.posteriors, cases.removal_times[0]
+    held = held_parameters(posterior)
+    draws = {
+        name: np.ascontiguousarray(trace.parameters[0, ..., index])
+        for index, name in enumerate(PARAMETERS)
+        if not (name in ("shape", "latent") and name in held)
+    }
+    summary = summaries.summarise(draws, held)
+    converged = summaries.has_converged(summary, held)
+    overlaps = weak_data.prior_overlaps(posterior, draws)
+    messages = [] if converged else [_not_converged(summary, held, draws["beta"].shape[1])]
+    messages += weak_data.warnings_for(posterior, draws, overlaps)
+    times = trace.infection_times
+    priors = posterior.priors
+    in_use = True, True, posterior.family.has_shape, priors.has_latent
+    return Fit(
+        cases=cases,
+        draws=draws | {"infection_time_sum": trace.infection_time_sum[0] + cases.count * origin},
+        infection_times=None if times is None else times[0, ..., : cases.count] + origin,
+        priors={
+            prior.on: str(prior) for prior, used in zip(priors.each, in_use, strict=True) if used
+        },
+        prior_overlap=overlaps,
+        sampler=chains.sampler.name,
+        converged=converged,
+        warnings=messages,
+        _summary=summary,
+        _chains=chains,
+        _trace=trace,
+    )
+
+
+def _not_converged(summary: Summary, held: set[str], draws: int) -> str:
+    ess, r_hat = summaries.worst(summary, held)
+    state = f"the least ESS is {ess:,.0f} and the largest R-hat is {r_hat:.3f}"
+    if not np.isfinite(r_hat):
+        state = "they have not moved enough to be judged"
+    return (
+        f"The chains have not converged: after {draws:,} draws each, {state}, where the aim is an "
+        f"ESS of {TARGET_ESS:,} and an R-hat under {TARGET_R_HAT}. Do not rely on these figures "
+        "yet. Raise --draws or --warmup, or try another --sampler."
+    )

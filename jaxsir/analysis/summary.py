@@ -1,0 +1,97 @@
+"""Means, intervals and convergence diagnostics, and a table of them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsir.numerics import machine
+
+TARGET_ESS = 1_000
+TARGET_R_HAT = 1.01
+_FEWEST_DRAWS = 4
+
+Statistics = dict[str, float]
+
+
+class Summary(dict[str, Statistics]):
+    """For each quantity, a dict of statistics. It prints as a table."""
+
+    def __repr__(self) -> str:
+        columns = list(next(iter(self.values()), {}))
+        rows = [["", *columns]]
+        rows += [[name, *(_format(c, values[c]) for c in columns)] for name, values in self.items()]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join(
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+            for name, *cells in rows
+        )
+
+
+def _format(column: str, value: float) -> str:
+    if math.isnan(value):
+        return "-"
+    if column == "r_hat":
+        return f"{value:.3f}"
+    return (
+        f"{value:,.0f}" if column.startswith("ess") or 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+    )
+
+
+def describe(values: np.ndarray) -> Statistics:
+    """The mean, the standard deviation, the median and the central 95% interval."""
+    low, median, high = map(float, np.quantile(values, [0.025, 0.5, 0.975]))
+    sd = float(np.std(values, dtype=np.float64, ddof=1)) if values.size > 1 else math.nan
+    mean = float(np.mean(values, dtype=np.float64))
+    return {"mean": mean, "sd": sd, "q2.5": low, "median": median, "q97.5": high}
+
+
+def diagnostics_library() -> Any:
+    """ArviZ's array functions. They take as long to import as JAX, so only fits load them."""
+    from arviz_stats.base import array_stats  # noqa: PLC0415
+
+    return array_stats
+
+
+def summarise(draws: Mapping[str, np.ndarray], held: set[str]) -> Summary:
+    """Statistics and diagnostics for draws with axes (chain, draw). Those `held` get no diagnostics."""
+
+    def row(name: str, _stopped: object) -> Statistics:
+        if name in held:
+            value = float(draws[name].flat[0])
+            return describe(np.full(2, value)) | _diagnose(None)
+        return describe(draws[name]) | _diagnose(draws[name])
+
+    return Summary(zip(draws, machine.on_all_cores(row, draws), strict=True))
+
+
+def _diagnose(draws: np.ndarray | None) -> Statistics:
+    """Bulk and tail ESS, and rank-normalised split R-hat (Vehtari and others 2021)."""
+    if draws is None or draws.shape[1] < _FEWEST_DRAWS or not np.ptp(draws, axis=1).any():
+        return dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), math.nan)
+    arviz = diagnostics_library()
+    # ArviZ wants two chains for R-hat, so a lone chain is compared with itself, half by half.
+    several = draws if len(draws) > 1 else draws[0, draws.size % 2 :].reshape(2, -1)
+    with np.errstate(all="ignore"):
+        return {
+            "ess_bulk": float(arviz.ess(draws, method="bulk")),
+            "ess_tail": float(arviz.ess(draws, method="tail", prob=(0.05, 0.95))),
+            "r_hat": float(arviz.rhat(several, method="rank"))
+            if several.shape[1] >= _FEWEST_DRAWS
+            else math.nan,
+        }
+
+
+def worst(summary: Summary, held: set[str]) -> tuple[float, float]:
+    """The least ESS and the largest R-hat. One that cannot be computed counts as the worst."""
+    free = [row for name, row in summary.items() if name not in held]
+    ess = np.nan_to_num([row[kind] for row in free for kind in ("ess_bulk", "ess_tail")], nan=0)
+    r_hats = np.nan_to_num([row["r_hat"] for row in free], nan=np.inf, posinf=np.inf)
+    return float(ess.min(initial=np.inf)), float(r_hats.max(initial=1))
+
+
+def has_converged(summary: Summary, held: set[str]) -> bool:
+    """Whether every free parameter has met both targets."""
+    ess, r_hat = worst(summary, held)
+    return ess >= TARGET_ESS and r_hat < TARGET_R_HAT

@@ -1,0 +1,68 @@
+"""Options and output that the commands share."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any
+
+import jax
+import typer
+from jax import Array
+
+from jaxsir.numerics.checks import InputError, whole_number
+
+Seed = Annotated[int, typer.Option(metavar="S", help="The same seed repeats a result exactly.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Period = Annotated[
+    str,
+    typer.Option(
+        metavar="NAME", help="The infectious period: exponential, gamma, fixed or weibull."
+    ),
+]
+
+
+def key_of(seed: int) -> Array:
+    """The PRNG key of a seed. JAX would silently drop the high bits of a larger one."""
+    return jax.random.key(whole_number(seed, "--seed", 0, 2**32 - 1))
+
+
+def numbers(text: str, flag: str, form: str, counts: range) -> list[float]:
+    """The comma-separated numbers of an option."""
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        values = []
+    if len(values) not in counts or not all(map(math.isfinite, values)):
+        raise InputError(f'{flag} takes {form}, not "{text}".')
+    return values
+
+
+def at_most_one(options: Mapping[str, Any]) -> None:
+    """Raise if more than one of these flags was given."""
+    if sum(value is not None for value in options.values()) > 1:
+        raise InputError(f"Give {' or '.join(options)}, not both.")
+
+
+def print_json(result: Any) -> None:
+    """Print strict JSON, with null for a number that is not finite."""
+    print(json.dumps(_strict(result), indent=2, allow_nan=False))
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _strict(entry) for name, entry in value.items()}
+    if isinstance(value, list):
+        return [_strict(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_notes(warnings: Iterable[str], seconds: Mapping[str, float]) -> None:
+    """Print warnings and timings on standard error."""
+    sys.stdout.flush()
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(
+        f"Ran in {seconds['run']:.2f} s, after {seconds['compile']:.2f} s of compilation.",
+        file=sys.stderr,
+    )

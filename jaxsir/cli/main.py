@@ -1,0 +1,70 @@
+"""The `jaxsir` command, and the settings of the process that it owns."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import typer
+
+import jaxsir
+from jaxsir.cli.fit import fit
+from jaxsir.cli.simulate import simulate
+from jaxsir.numerics.checks import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(fit)
+app.command()(simulate)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxsir {jaxsir.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Simulate stochastic epidemics, and fit them to outbreak data.
+
+    Try: jaxsir fit abakaliki
+    """
+
+
+def _keep_compiled_programs() -> None:
+    """Cache compilations in the user's cache folder, unless they have set up JAX's cache."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsir"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        if not os.access(folder, os.W_OK):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def main() -> None:
+    """Run a command. Bad input ends with one plain message and exit status 2."""
+    _keep_compiled_programs()
+    # The commands print these themselves, without a source line.
+    warnings.simplefilter("ignore", jaxsir.FitWarning)
+    try:
+        app(prog_name="jaxsir")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

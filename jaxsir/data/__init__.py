@@ -1,0 +1,1 @@
+"""Observed cases, and where they come from. Import the public names from `jaxsir`."""

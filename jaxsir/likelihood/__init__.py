@@ -1,0 +1,17 @@
+"""Likelihoods of an outbreak that is over."""
+
+from jaxsir.likelihood.augmented import (
+    augmented_log_likelihood,
+    exposure,
+    infectious_before,
+    log_product,
+)
+from jaxsir.likelihood.marginal import marginal_log_likelihood
+
+__all__ = [
+    "augmented_log_likelihood",
+    "exposure",
+    "infectious_before",
+    "log_product",
+    "marginal_log_likelihood",
+]

@@ -1,0 +1,88 @@
+"""A smooth stand-in for the product P and the exposure A, with a gradient that costs O(n).
+
+Each event is spread over three cells of a time grid by a quadratic spline, and running sums
+give the numbers susceptible and infectious in each cell. The stand-in only guides proposals, so
+its errors cost speed and never correctness, and it is computed in single precision.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Grid(NamedTuple):
+    """The cells, with the removals already spread over them.
+
+    Attributes:
+        removal_cells: Each case's removal time, in cells from the grid's start.
+        weights: 1 for a case and 0 for padding.
+        removed: The number removed by the middle of each cell.
+        survived: The removals in each cell, the last left out. Each adds a factor to P.
+    """
+
+    spacing: Array
+    removal_cells: Array
+    weights: Array
+    removed: Array
+    survived: Array
+
+
+def grid_for(removal_times: Array, lead: Array, cells: int) -> Grid:
+    """A grid from `lead` before the first removal to just after the last."""
+    is_case = jnp.isfinite(removal_times)
+    since_start = jnp.where(is_case, removal_times - removal_times[0] + lead, 0)
+    spacing = since_start.max() / (cells - 4)
+    places, weights = (since_start / spacing).astype(jnp.float32), is_case.astype(jnp.float32)
+    all_but_last = jnp.append(weights[1:], jnp.zeros(1, jnp.float32))
+    removed = _by_middle(_spread(places, weights, cells))
+    return Grid(spacing, places, weights, removed, _spread(places, all_but_last, cells))
+
+
+def log_product_and_exposure(
+    grid: Grid, periods: Array, population: Array, latent: Array | None
+) -> tuple[Array, Array]:
+    """The stand-ins for log P and A. `periods` is in single precision."""
+    cells, count = len(grid.removed), grid.weights.sum()
+    began = grid.removal_cells - periods * (1 / grid.spacing).astype(jnp.float32)
+    infected = ever_infectious = _by_middle(_spread(began, grid.weights, cells))
+    infectious = ever_infectious - grid.removed
+    if latent is None:
+        # Just after a removal there are as many infectious as just before a matching infection.
+        log_product = jnp.sum(grid.survived * _soft_log(infectious - 0.5))
+    else:
+        infections = _spread(
+            began - (latent / grid.spacing).astype(jnp.float32), grid.weights, cells
+        )
+        infected = _by_middle(infections)
+        log_product = jnp.sum(infections * _soft_log(infectious))
+    among_cases = grid.spacing * jnp.sum((count - infected) * infectious)
+    return log_product, among_cases + (population - count) * jnp.sum(grid.weights * periods)
+
+
+def _spread(places: Array, weights: Array, cells: int) -> Array:
+    """The weight in each cell. Anything before the grid goes in its first cells."""
+    places = jnp.clip(places, 0, cells - 3)
+    cell = jnp.floor(lax.stop_gradient(places))
+    within = places - cell
+    index = cell.astype(jnp.int32)
+
+    def total(values: Array) -> Array:
+        return (
+            jnp.zeros(cells, values.dtype)
+            .at[index]
+            .add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+
+    zeroth, first, second = total(weights), total(weights * within), total(weights * within**2)
+    left, middle, right = zeroth / 2 - first + second / 2, zeroth / 2 + first - second, second / 2
+    return left + jnp.roll(middle, 1) + jnp.roll(right, 2)
+
+
+def _by_middle(in_cells: Array) -> Array:
+    return jnp.cumsum(in_cells) - in_cells / 2
+
+
+def _soft_log(count: Array) -> Array:
+    """The log, continued as a straight line below 1, where the true likelihood is zero."""
+    return jnp.log(jnp.maximum(count, 1)) + jnp.minimum(count - 1, 0)

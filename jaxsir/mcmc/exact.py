@@ -1,0 +1,134 @@
+"""A sampler on the exact marginal likelihood of the Markov model.
+
+With the infection times summed out, only beta and gamma are left. They are proposed on the log
+scale from a Student t fitted in warm-up, which gives nearly independent draws, or by a random
+walk, which guards against a poor fit. Each accepted pair gets fresh infection times by backward
+sampling, so the state stays a draw from the joint posterior, and other kernels can follow.
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir.likelihood import backward, marginal
+from jaxsir.mcmc.posterior import Info, Posterior, State, log_prior, quantities, with_quantity
+from jaxsir.numerics import streams
+from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.native import native
+
+_DEGREES_OF_FREEDOM = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ExactTuning:
+    """The settings of `update_exact`.
+
+    The two coordinates are the logs of the quantities that the priors are on: beta or R0, then
+    gamma or the mean period.
+
+    Attributes:
+        centre: The centre of the Student t.
+        scale: A lower-triangular root of its scale matrix. It is diagonal if either is held.
+        walk: The share of proposals that are random-walk steps.
+        band: As for `marginal_log_likelihood`.
+    """
+
+    centre: Array
+    scale: Array
+    walk: Array
+    band: int | None = field(default=None, metadata={"static": True})
+
+
+def require_markov(posterior: Posterior) -> None:
+    """Raise unless the exact likelihood applies."""
+    if posterior.family.stages != 1 or posterior.priors.has_latent:
+        raise InputError(
+            "The exact sampler needs exponential periods and no latent period. Use --sampler auto."
+        )
+
+
+@jax.jit
+def update_exact(
+    key: Array, state: State, *, posterior: Posterior, tuning: ExactTuning
+) -> tuple[State, Info]:
+    """Propose beta and gamma with the infection times summed out, and redraw those if accepted."""
+    require_markov(posterior)
+    stream, times = streams.from_key(key), jnp.asarray(posterior.removal_times)
+    width = min(len(times), tuning.band or len(times))
+    proposal, log_correction = _propose(streams.substream(stream, 0), state, posterior, tuning)
+
+    def process_of(state: State) -> marginal.Process:
+        return marginal.Process(
+            state.beta, state.gamma, posterior.population, posterior.count.astype(float)
+        )
+
+    is_known = (state.marginal[0] == state.beta) & (state.marginal[1] == state.gamma)
+    current = native(
+        lambda: lax.cond(
+            is_known,
+            lambda: state.marginal[2],
+            lambda: marginal.forward(process_of(state), times, width)[0],
+        )
+    )
+    needed = current + jnp.log(streams.uniforms(stream, jnp.int32(0))[0]) - log_correction
+    needed += log_prior(posterior, state) - log_prior(posterior, proposal)
+    # Wild proposals are the slowest to evaluate, and the bound rejects them for nothing.
+    process = process_of(proposal)
+    hopeful = marginal.upper_bound(process, times) > needed
+    process = process._replace(count=jnp.where(hopeful, process.count, 1))
+
+    def decide() -> tuple[Array, Array, Array]:
+        proposed, windows = marginal.forward(process, times, width)
+        accepted = hopeful & (proposed > needed)
+        infection_times = lax.cond(
+            accepted,
+            lambda: backward.infection_times(streams.substream(stream, 1), process, times, windows),
+            lambda: state.infection_times,
+        )
+        return accepted, proposed, infection_times
+
+    accepted, proposed, infection_times = native(decide)
+    beta, gamma, value = jnp.where(
+        accepted,
+        jnp.stack([proposal.beta, proposal.gamma, proposed]),
+        jnp.stack([state.beta, state.gamma, current]),
+    )
+    state = state._replace(beta=beta, gamma=gamma, marginal=jnp.stack([beta, gamma, value]))
+    return posterior.with_times(state, infection_times), Info(accepted.astype(float))
+
+
+def coordinates(posterior: Posterior, state: State) -> Array:
+    """The point that `ExactTuning` describes."""
+    values, priors = quantities(posterior, state), posterior.priors
+    return jnp.log(jnp.stack([values[priors.transmission.on], values[priors.time_scale.on]]))
+
+
+def _propose(
+    stream: Array, state: State, posterior: Posterior, tuning: ExactTuning
+) -> tuple[State, Array]:
+    """New rates, and the log of the ratio of the proposal densities, back over forth."""
+    priors = posterior.priors
+    free = jnp.array([not priors.transmission.is_fixed, not priors.time_scale.is_fixed])
+    first, second = streams.uniforms(stream, jnp.arange(2, dtype=jnp.int32))
+    step = (tuning.scale * jnp.where(free, streams.to_normal(first), 0)).sum(1)
+    half = _DEGREES_OF_FREEDOM / 2
+    tail = jnp.sqrt(half / streams.gammas(streams.substream(stream, 0), half, 1)[0])
+    here, walks = coordinates(posterior, state), second[0] < tuning.walk
+    # Walks come in many sizes, so that they work while the scale is still a guess.
+    there = jnp.where(walks, here + 3 * step * 20.0 ** -second[1], tuning.centre + tail * step)
+    there = jnp.where(free, there, here)
+
+    def log_student(point: Array) -> Array:
+        offset, scale = jnp.where(free, point - tuning.centre, 0), tuning.scale
+        along_first = offset[0] / scale[0, 0]
+        along_second = (offset[1] - scale[1, 0] * along_first) / scale[1, 1]
+        distance = along_first**2 + along_second**2
+        return -(half + free.sum() / 2) * jnp.log1p(distance / _DEGREES_OF_FREEDOM)
+
+    for index, prior in ((1, priors.time_scale), (0, priors.transmission)):
+        value = prior.value if prior.is_fixed else jnp.exp(there[index])
+        state = with_quantity(posterior, state, prior.on, value)
+    return state, jnp.where(walks, 0, log_student(here) - log_student(there))

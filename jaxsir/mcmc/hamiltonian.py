@@ -1,0 +1,126 @@
+"""Hamiltonian proposals for all infection times and the period's parameters at once.
+
+The likelihood jumps whenever two events swap, so trajectories follow the gradient of a smoothed
+likelihood, and the exact one accepts or rejects them. The leapfrog map is reversible and keeps
+volume under any force, so the smoothing biases nothing.
+
+The coordinates are the standardised log periods, and the logs of the time scale, the shape and
+the latent period. When a parameter moves, each period moves with it along a learned slope: a
+partial non-centring, under which the parameters can cross their posterior in one trajectory.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir.likelihood import smoothed
+from jaxsir.mcmc import moves
+from jaxsir.mcmc.posterior import Info, Posterior, State, log_prior, log_transmission
+from jaxsir.mcmc.single_site import require_random_periods
+from jaxsir.numerics import streams
+
+Position = tuple[Array, Array]
+import os
+
+CELLS = int(os.environ.get("CELLS", 512))
+
+
+class HamiltonianTuning(NamedTuple):
+    """The settings of `update_hamiltonian`. Any values give a correct kernel.
+
+    Attributes:
+        step_size: The leapfrog step, in prior standard deviations of a log period.
+        steps: The leapfrog steps in a trajectory.
+        lead: How long before the first removal the smoothing grid starts.
+        scale: A 3 x 3 matrix that turns unit steps into steps of the three log parameters.
+        slopes: For each of those, how far each standardised period moves with it.
+    """
+
+    step_size: Array
+    steps: Array
+    lead: Array
+    scale: Array
+    slopes: Array
+
+
+@jax.jit
+def update_hamiltonian(
+    key: Array, state: State, *, posterior: Posterior, tuning: HamiltonianTuning
+) -> tuple[State, Info]:
+    """Move every infection time, and every parameter that is not held, along one trajectory."""
+    require_random_periods(posterior)
+    stream, scores = streams.from_key(key), moves.standardised(posterior, state)
+    jitter, uniform = streams.uniforms(stream, jnp.int32(0))
+    first, _ = streams.uniforms(stream, 1 + jnp.arange(3 + len(scores), dtype=jnp.int32))
+    normals = streams.to_normal(first.astype(jnp.float32))
+    momentum = normals[:3].astype(float), jnp.where(posterior.is_case, normals[3:], 0)
+    force = jax.grad(smoothed_log_density(posterior, state, tuning))
+    step_size = tuning.step_size * (0.6 + 0.8 * jitter)
+
+    def advanced(start: Position, rate: Position, time: Array) -> Position:
+        return jax.tree.map(lambda a, b: a + jnp.asarray(time, a.dtype) * b, start, rate)
+
+    def leap(_: int, phase: tuple[Position, Position]) -> tuple[Position, Position]:
+        position, momentum = phase
+        position = advanced(position, momentum, step_size / 2)
+        momentum = advanced(momentum, force(position), step_size)
+        return advanced(position, momentum, step_size / 2), momentum
+
+    here = jax.tree.map(jnp.zeros_like, momentum)
+    there, end_momentum = lax.fori_loop(0, tuning.steps, leap, (here, momentum))
+
+    moved, new_scores = _at(posterior, state, tuning, scores, there)
+    periods = moves.from_standardised(posterior, moved, new_scores)
+    proposal = moves.with_periods(posterior, state, moved, periods)
+
+    def log_weight(state: State, scores: Array, momentum: Position) -> Array:
+        kinetic = sum(jnp.sum(part.astype(float) ** 2) for part in momentum) / 2
+        return moves.log_jacobian_of_standardised(posterior, state, scores) - kinetic
+
+    correction = log_weight(moved, new_scores, end_momentum) - log_weight(state, scores, momentum)
+    return moves.accept_or_reject(uniform, posterior, state, proposal, correction)
+
+
+def smoothed_log_density(
+    posterior: Posterior, state: State, tuning: HamiltonianTuning
+) -> Callable[[Position], Array]:
+    """The density that guides trajectories, as a function of the displacement from `state`."""
+    grid = smoothed.grid_for(jnp.asarray(posterior.removal_times), tuning.lead, CELLS)
+    start = moves.standardised(posterior, state).astype(jnp.float32)
+    tuning = tuning._replace(slopes=tuning.slopes.astype(jnp.float32))
+
+    def log_density(position: Position) -> Array:
+        moved, scores = _at(posterior, state, tuning, start, position)
+        centre, spread = posterior.family.log_moments(moved.shape)
+        logs = jnp.float32(centre) + jnp.float32(spread) * scores
+        periods = jnp.exp(logs) * jnp.float32(1 / moved.gamma)
+        latent = moved.latent if posterior.priors.has_latent else None
+        log_product, exposure = smoothed.log_product_and_exposure(
+            grid, periods, posterior.population, latent
+        )
+        moved = moves.keeping_pressure(posterior, state, moved._replace(exposure=exposure))
+        of_periods = jnp.sum(grid.weights * posterior.family.log_density_of_log(logs, moved.shape))
+        of_periods += posterior.count * jnp.log(spread)
+        return (
+            log_prior(posterior, moved)
+            + log_transmission(posterior, moved)
+            + log_product
+            + of_periods
+        )
+
+    return log_density
+
+
+def _at(
+    posterior: Posterior, state: State, tuning: HamiltonianTuning, scores: Array, position: Position
+) -> tuple[State, Array]:
+    """The parameters and standardised periods after a displacement."""
+    shift = (tuning.scale * position[0]).sum(1)
+    scores = scores + position[1]
+    for coordinate, is_free in enumerate(moves.free_coordinates(posterior)):
+        if is_free:
+            scores += shift[coordinate].astype(scores.dtype) * tuning.slopes[coordinate]
+    return moves.shifted(posterior, state, shift), jnp.where(posterior.is_case, scores, 0)

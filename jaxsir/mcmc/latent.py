@@ -1,0 +1,23 @@
+"""The update of a fixed latent period of unknown length."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsir.mcmc import moves
+from jaxsir.mcmc.posterior import Info, Posterior, State
+from jaxsir.numerics import streams
+
+
+@jax.jit
+def update_latent(
+    key: Array, state: State, *, posterior: Posterior, step_size: ArrayLike = 0.5
+) -> tuple[State, Info]:
+    """Take a random-walk step in the log of the latent period. The infectious periods stay."""
+    normal, uniform = moves.normal_and_uniform(streams.from_key(key))
+    moved = moves.shifted(posterior, state, moves.along(moves.LATENT, step_size * normal))
+    proposal = moves.keeping_pressure(
+        posterior, state, posterior.with_times(moved, state.infection_times)
+    )
+    return moves.accept_or_reject(uniform, posterior, state, proposal, jnp.zeros(()))

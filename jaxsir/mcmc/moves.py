@@ -1,0 +1,94 @@
+"""What the Metropolis-Hastings moves of many infection times at once have in common.
+
+Beta is tightly bound to the exposure A, so a move that changes A also scales beta to keep
+`beta * A` as it was. On the log scale that is a shear, with no Jacobian, and it accepts as
+often as a move with beta integrated out (Neal and Roberts 2005), under any prior.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir.mcmc.posterior import (
+    Info,
+    Posterior,
+    State,
+    quantities,
+    with_held_values,
+    with_quantity,
+)
+from jaxsir.numerics import streams
+from jaxsir.numerics.loops import choose
+
+# The order of the log coordinates that `shifted` moves.
+TIME_SCALE, SHAPE, LATENT = range(3)
+
+
+def free_coordinates(posterior: Posterior) -> tuple[bool, bool, bool]:
+    """Which of the time scale, the shape and the latent period are estimated."""
+    priors = posterior.priors
+    return not priors.time_scale.is_fixed, not priors.shape.is_fixed, not priors.latent.is_fixed
+
+
+def shifted(posterior: Posterior, state: State, shift: Array) -> State:
+    """`state` with the logs of its free coordinates shifted. Infection times are left stale."""
+    free, name = free_coordinates(posterior), posterior.priors.time_scale.on
+    factors = [jnp.exp(shift[index]) if is_free else 1.0 for index, is_free in enumerate(free)]
+    moved = state._replace(
+        shape=state.shape * factors[SHAPE], latent=state.latent * factors[LATENT]
+    )
+    scale = quantities(posterior, state)[name] * factors[TIME_SCALE]
+    return with_held_values(posterior, with_quantity(posterior, moved, name, scale))
+
+
+def along(coordinate: int, distance: Array) -> Array:
+    """A shift of one coordinate."""
+    return jnp.where(jnp.arange(3) == coordinate, distance, 0.0)
+
+
+def standardised(posterior: Posterior, state: State) -> Array:
+    """The log periods, less their prior mean and over their prior spread; 0 for padding."""
+    centre, spread = posterior.family.log_moments(state.shape)
+    logs = jnp.log(state.gamma * jnp.where(posterior.is_case, posterior.periods(state), 1))
+    return jnp.where(posterior.is_case, (logs - centre) / spread, 0)
+
+
+def from_standardised(posterior: Posterior, state: State, scores: Array) -> Array:
+    """The periods that `standardised` would turn into `scores`."""
+    centre, spread = posterior.family.log_moments(state.shape)
+    return jnp.exp(centre + spread * scores) / state.gamma
+
+
+def log_jacobian_of_standardised(posterior: Posterior, state: State, scores: Array) -> Array:
+    """The log volume of infection times for each unit volume of `scores`."""
+    centre, spread = posterior.family.log_moments(state.shape)
+    return posterior.count * (centre + jnp.log(spread / state.gamma)) + spread * scores.sum()
+
+
+def keeping_pressure(posterior: Posterior, state: State, moved: State) -> State:
+    """`moved`, with beta scaled to keep `beta * exposure` as in `state`, unless it is held."""
+    if posterior.priors.transmission.is_fixed:
+        return moved
+    # With a population of one, nobody is ever exposed.
+    ratio = jnp.where(state.exposure > 0, state.exposure / moved.exposure, 1.0)
+    return moved._replace(beta=state.beta * ratio)
+
+
+def with_periods(posterior: Posterior, state: State, moved: State, periods: Array) -> State:
+    """The proposal that has the parameters of `moved` and these periods."""
+    moved = posterior.with_times(moved, posterior.removal_times - periods)
+    return keeping_pressure(posterior, state, moved)
+
+
+def normal_and_uniform(stream: Array) -> tuple[Array, Array]:
+    """The step of a random walk, and the uniform that accepts it."""
+    first, second = streams.uniforms(stream, jnp.int32(0))
+    return streams.to_normal(first), second
+
+
+def accept_or_reject(
+    uniform: Array, posterior: Posterior, state: State, proposal: State, log_correction: Array
+) -> tuple[State, Info]:
+    """The Metropolis-Hastings step. `log_correction` holds any Jacobian and proposal ratio."""
+    log_ratio = posterior.log_density(proposal) - posterior.log_density(state) + log_correction
+    accepted = jnp.log(uniform) < log_ratio
+    return choose(accepted, proposal, state), Info(accepted.astype(float))

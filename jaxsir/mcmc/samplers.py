@@ -1,0 +1,161 @@
+"""The named samplers: which kernels each takes in turn, and which one `auto` means."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxsir.mcmc import (
+    block,
+    cluster,
+    collapsed,
+    exact,
+    gibbs,
+    hamiltonian,
+    latent,
+    noncentred,
+    shape,
+)
+from jaxsir.mcmc.driver import Step, in_turn, repeated
+from jaxsir.mcmc.posterior import Posterior
+from jaxsir.mcmc.single_site import require_random_periods, update_infection_times
+from jaxsir.numerics.checks import InputError
+
+# For each move, the keywords of its kernel.
+Tuning = dict[str, dict[str, Any]]
+
+KERNELS: dict[str, Callable[..., Any]] = {
+    "times": update_infection_times,
+    "thin_times": update_infection_times,
+    "block": block.update_infection_block,
+    "gamma_and_block": block.update_gamma_and_block,
+    "beta": gibbs.update_beta,
+    "gamma": gibbs.update_gamma,
+    "noncentred": noncentred.update_gamma_noncentred,
+    "partial": noncentred.update_gamma_noncentred,
+    "collapsed": collapsed.update_collapsed,
+    "cluster": cluster.update_infection_cluster,
+    "shape": shape.update_shape,
+    "shape_at_fixed_rate": shape.update_shape_at_fixed_rate,
+    "shape_noncentred": shape.update_shape_noncentred,
+    "latent": latent.update_latent,
+    "exact": exact.update_exact,
+    "hamiltonian": hamiltonian.update_hamiltonian,
+}
+
+_CORE_MOVES = {
+    "centred": ("times", "beta", "gamma"),
+    "block": ("block", "gamma_and_block", "beta", "gamma"),
+    "noncentred": ("times", "noncentred", "beta"),
+    "partially-noncentred": ("times", "partial", "beta"),
+    "collapsed": ("collapsed",),
+    "shape-rate": ("times", "beta", "gamma", "shape_at_fixed_rate"),
+    "combined": ("times", "partial", "beta", "gamma"),
+    "exact": ("exact",),
+    "hamiltonian": ("hamiltonian", "thin_times", "beta"),
+}
+NAMES = ("auto", *_CORE_MOVES)
+
+# Measured: from about this many cases, trajectories give more effective draws a second.
+_HAMILTONIAN_FROM = 150
+_CLUSTER_REPEATS = 8
+
+
+class Move(NamedTuple):
+    """A key of `KERNELS`, and how often it is taken in a row."""
+
+    name: str
+    repeats: int = 1
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A recipe for a step. It is hashable, so compiled programs are shared between fits.
+
+    Attributes:
+        warmup: The default number of warm-up steps.
+        most_draws: The draws of each chain after which an open-ended fit gives up.
+        custom: A user's function from a posterior to a step, in place of `moves`.
+    """
+
+    name: str
+    moves: tuple[Move, ...]
+    warmup: int
+    most_draws: int
+    custom: Callable[[Posterior], Step] | None = None
+
+    def step(self, posterior: Posterior, tuning: Tuning) -> Step:
+        """The step for this posterior."""
+        if self.custom is not None:
+            return self.custom(posterior)
+        steps: dict[str, Step] = {}
+        for name, repeats in self.moves:
+            step = Partial(KERNELS[name], posterior=posterior, **tuning.get(name, {}))
+            steps[name] = step if repeats == 1 else repeated(step, repeats)
+        return in_turn(**steps)
+
+
+def sampler_for(choice: str | Callable[[Posterior], Step], posterior: Posterior) -> Sampler:
+    """The sampler that `choice` means. Raises if it cannot handle this posterior."""
+    slots = len(posterior.removal_times)
+    # A sweep costs O(n^2), so a fixed number of draws would take days on a large outbreak.
+    by_sweeps = int(np.clip(2e10 / slots**2, 2_000, 500_000))
+    if callable(choice):
+        return Sampler("custom", (), 1_000, by_sweeps, choice)
+    if choice not in NAMES:
+        raise InputError(f'There is no sampler called "{choice}". Choose from {", ".join(NAMES)}.')
+    name = _automatic(posterior) if choice == "auto" else choice
+    _require_suitable(name, posterior)
+    moves = tuple(Move(move, _repeats(move, posterior)) for move in _moves(name, posterior))
+    if name in ("exact", "hamiltonian") or posterior.family.name == "fixed":
+        return Sampler(name, moves, 400, int(np.clip(2e8 / slots, 10_000, 200_000)))
+    return Sampler(name, moves, 1_000, by_sweeps)
+
+
+def _automatic(posterior: Posterior) -> str:
+    if posterior.family.name == "fixed":
+        return "noncentred"
+    support = posterior.family.unit(1.0).support if posterior.family.name == "custom" else None
+    is_bounded = (
+        np.isfinite(getattr(support, "upper_bound", np.inf))
+        or getattr(support, "lower_bound", 0) > 0
+    )
+    return "hamiltonian" if posterior.count >= _HAMILTONIAN_FROM and not is_bounded else "combined"
+
+
+def _require_suitable(name: str, posterior: Posterior) -> None:
+    if name == "exact":
+        exact.require_markov(posterior)
+    elif name == "collapsed":
+        collapsed.require_collapsible(posterior)
+    elif name != "noncentred":
+        require_random_periods(posterior)
+    if name == "shape-rate" and posterior.priors.shape.is_fixed:
+        raise InputError(
+            "The shape-rate sampler is for a shape that is unknown. Pass --shape estimate."
+        )
+
+
+def _moves(name: str, posterior: Posterior) -> list[str]:
+    priors, moves = posterior.priors, list(_CORE_MOVES[name])
+    is_all_round = name in ("combined", "hamiltonian")
+    if posterior.family.name == "fixed":
+        moves.remove("times")
+    if not priors.shape.is_fixed and name != "shape-rate":
+        moves += ["shape"] * (name != "hamiltonian")
+        moves += ["shape_noncentred"] * (name in ("combined", "noncentred", "partially-noncentred"))
+    if not priors.latent.is_fixed:
+        moves.append("latent")
+    if is_all_round and posterior.count == posterior.population > 1:
+        moves.insert(1, "cluster")
+    if priors.time_scale.is_fixed:
+        moves = [move for move in moves if move not in ("noncentred", "partial", "gamma")]
+    return moves
+
+
+def _repeats(move: str, posterior: Posterior) -> int:
+    if move == "block":
+        return max(1, len(posterior.removal_times) // 4)
+    return _CLUSTER_REPEATS if move == "cluster" else 1

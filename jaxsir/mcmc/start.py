@@ -1,0 +1,102 @@
+"""Starting points that are possible under the data, and spread more widely than the posterior."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir.mcmc.posterior import (
+    Posterior,
+    State,
+    blank_state,
+    quantities,
+    with_held_values,
+    with_quantity,
+)
+from jaxsir.models.priors import Prior
+from jaxsir.numerics import streams
+from jaxsir.numerics.native import native
+
+_MOST_ATTEMPTS = 200
+
+
+@jax.jit
+def initial_state(key: Array, posterior: Posterior) -> State:
+    """A random state from which a chain can start.
+
+    The mean period starts within a factor of e of a guess from the spread of the removals, and
+    beta within a factor of e of its best value for the infection times drawn. If the model and
+    priors make the data impossible, `posterior.log_density` of the result is `-inf`.
+    """
+    stream = streams.from_key(key)
+    Search = tuple[Array, State, Array]
+
+    def attempt(search: Search) -> Search:
+        state = _candidate(streams.substream(stream, search[0]), posterior, search[0])
+        return search[0] + 1, state, jnp.isfinite(posterior.log_density(state))
+
+    nothing = jnp.int32(0), blank_state(posterior), jnp.bool_(False)
+    return native(
+        lambda: lax.while_loop(lambda s: ~s[2] & (s[0] < _MOST_ATTEMPTS), attempt, nothing)
+    )[1]
+
+
+def _candidate(stream: Array, posterior: Posterior, failures: Array) -> State:
+    priors, removal = posterior.priors, jnp.asarray(posterior.removal_times)
+    uniform, _ = streams.uniforms(stream, jnp.arange(5, dtype=jnp.int32))
+    factor = jnp.exp((2 * uniform - 1) * (1 + failures / 20))
+
+    def within(prior: Prior, guess: Array, index: int) -> Array:
+        return _within_support(streams.substream(stream, index), prior, guess)
+
+    shape = within(priors.shape, _typical(priors.shape) * factor[0], 0)
+    latent = within(priors.latent, _typical(priors.latent) * factor[1], 1)
+    unit_mean = posterior.family.mean(shape)
+    centred = removal - jnp.where(posterior.is_case, removal, 0).sum() / posterior.count
+    spread = jnp.sqrt(jnp.where(posterior.is_case, centred**2, 0).sum() / posterior.count)
+    gamma = jnp.where(spread > 0, 2 * unit_mean / spread, _typical(priors.time_scale)) * factor[2]
+    state = blank_state(posterior)._replace(gamma=gamma, shape=shape, latent=latent)
+    name = priors.time_scale.on
+    scale = within(priors.time_scale, quantities(posterior, state)[name], 2)
+    state = with_quantity(posterior, state, name, scale)
+
+    periods = posterior.family.draw(streams.substream(stream, 3), shape, len(removal)) / state.gamma
+    times = removal - periods
+    if posterior.family.name != "fixed":
+        margins = streams.uniforms(streams.substream(stream, 4), jnp.arange(len(removal)))[0]
+        times = _connected(times, removal, latent, margins * posterior.mean_period(state) / 4)
+    state = posterior.with_times(state, times)
+
+    best = posterior.count * posterior.population / state.exposure
+    state = state._replace(beta=jnp.where(state.exposure > 0, best, state.gamma) * factor[3])
+    name = priors.transmission.on
+    transmission = within(priors.transmission, quantities(posterior, state)[name], 5)
+    return with_held_values(posterior, with_quantity(posterior, state, name, transmission))
+
+
+def _typical(prior: Prior) -> Array:
+    """The mean of a proper Gamma prior, and otherwise 1."""
+    if prior.gamma is None:
+        return jnp.ones(())
+    shape, rate = prior.gamma
+    return jnp.where((shape > 0) & (rate > 0), shape / rate, 1.0)
+
+
+def _within_support(stream: Array, prior: Prior, guess: Array) -> Array:
+    """`guess`, or a draw from the prior if that rules the guess out."""
+    if prior.gamma is not None:
+        return guess
+    allowed = jnp.isfinite(prior.log_density(guess)) & (not prior.is_fixed)
+    return jnp.where(allowed, guess, prior.draw(streams.to_key(stream)))
+
+
+def _connected(times: Array, removal: Array, latent: Array, margins: Array) -> Array:
+    """Bring forward as few infections as it takes for every case but one to have a source."""
+    previous_removal = jnp.concatenate([jnp.array([jnp.inf]), removal[:-1]])
+    _, earliest_to_come = lax.scan(
+        lambda earliest, time: (jnp.minimum(earliest, time),) * 2, jnp.inf, times, reverse=True
+    )
+    stranded = (earliest_to_come >= previous_removal) & jnp.isfinite(removal)
+    times = jnp.where(stranded, previous_removal - margins, times)
+    is_first = jnp.arange(len(times)) == jnp.argmin(times)
+    second = jnp.where(is_first, jnp.inf, times).min()
+    return jnp.where(is_first & (times >= second - latent), second - latent - margins, times)

@@ -1,0 +1,1 @@
+"""What is modelled. Import the public names from `jaxsir`."""

@@ -1,0 +1,114 @@
+"""Infectious periods: checking and drawing from any positive NumPyro distribution."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+from jax.scipy.special import gammaincc
+
+from jaxsir.numerics import streams
+from jaxsir.numerics.checks import InputError, Requirement, is_traced, positive
+
+MOST_REJECTIONS = 100_000
+_BISECTIONS = 64
+
+_POSITIVE_PARAMETERS: dict[type, tuple[str, ...]] = {
+    dist.Exponential: ("rate",),
+    dist.Gamma: ("concentration", "rate"),
+    dist.Weibull: ("scale", "concentration"),
+    dist.Delta: ("v",),
+}
+
+
+def check_family(period: object) -> None:
+    """Raise unless `period` is a distribution over single, non-negative numbers."""
+    if not isinstance(period, dist.Distribution):
+        raise InputError(
+            f"period must be a NumPyro distribution, not {period!r:.60}. Use dist.Exponential"
+            "(gamma) for the Markov model, or dist.Delta(length) for a fixed period."
+        )
+    if period.event_shape:
+        raise InputError(f"period must be one number for each case, not {period.event_shape}.")
+    while isinstance(period, dist.ExpandedDistribution):
+        period = period.base_dist
+    if type(period) in _POSITIVE_PARAMETERS or period.support is None:
+        return
+    with jax.ensure_compile_time_eval():
+        reaches_below_zero = period.support(np.float32(-1e-30))
+    if not is_traced(reaches_below_zero) and np.any(reaches_below_zero):
+        raise InputError(
+            f"period must be positive, but this {type(period).__name__} distribution can be "
+            "negative. Truncate it at zero, or choose another."
+        )
+
+
+def requirements(period: dist.Distribution) -> Iterator[Requirement]:
+    """What the parameters of `period` must satisfy."""
+    family = type(period).__name__
+    if type(period) in _POSITIVE_PARAMETERS:
+        for name in _POSITIVE_PARAMETERS[type(period)]:
+            label = "length" if name == "v" else name
+            yield positive(getattr(period, name), f"The {family} period's {label}")
+        return
+    for name, value in period.get_args().items():
+        constraint = period.arg_constraints[name]
+        if not dist.constraints.is_dependent(constraint) and constraint.event_dim == 0:
+            message = f"The {family} period's {name} must satisfy {constraint}"
+            yield Requirement(constraint(value), value, message)
+
+
+def draw(stream: Array, period: dist.Distribution, size: int) -> Array:
+    """`size` independent periods."""
+    if type(period) is dist.Gamma:
+        return streams.gammas(stream, period.concentration, size) / period.rate
+    return jnp.asarray(period.sample(streams.to_key(stream), (size,)), float)
+
+
+def draw_remaining(stream: Array, period: dist.Distribution, ages: Array) -> Array:
+    """The time still to go for cases that have been infectious for `ages`.
+
+    It is NaN for an age that the period cannot reach, or reaches too rarely to be drawn.
+    """
+    uniform, _ = streams.uniforms(stream, jnp.arange(len(ages)))
+    if type(period) is dist.Delta:
+        return jnp.where(ages <= period.v, period.v - ages, jnp.nan)
+    if type(period) is dist.Weibull:
+        hazard = (ages / period.scale) ** period.concentration - jnp.log(uniform)
+        whole = period.scale * hazard ** (1 / period.concentration)
+    elif type(period) is dist.Gamma:
+        whole = _invert_gamma_tail(period.concentration, ages * period.rate, uniform) / period.rate
+    else:
+        whole = _reject_shorter(stream, period, ages)
+    # Rounding may put a draw a hair below its age.
+    return jnp.maximum(whole - ages, 0)
+
+
+def _invert_gamma_tail(shape: Array, ages: Array, uniform: Array) -> Array:
+    """Solve P(X > x) = uniform * P(X > age) by bisection, which stays accurate in the tail."""
+    tail = uniform * gammaincc(shape, ages)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        too_low = gammaincc(shape, middle) > tail
+        return jnp.where(too_low, middle, low), jnp.where(too_low, high, middle)
+
+    beyond_any_draw = jnp.maximum(ages, shape) + 10 * jnp.sqrt(shape) + 50
+    _, high = lax.fori_loop(0, _BISECTIONS, halve, (ages, beyond_any_draw))
+    return jnp.where(tail > 0, high, jnp.nan)
+
+
+def _reject_shorter(stream: Array, period: dist.Distribution, ages: Array) -> Array:
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempts, kept = carry
+        fresh = draw(streams.substream(stream, attempts), period, len(ages))
+        return attempts + 1, jnp.where(kept < ages, fresh, kept)
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] < MOST_REJECTIONS) & jnp.any(carry[1] < ages)
+
+    _, kept = lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full_like(ages, -jnp.inf)))
+    return jnp.where(kept < ages, jnp.nan, kept)

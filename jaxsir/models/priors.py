@@ -1,0 +1,175 @@
+"""Priors: any positive NumPyro distribution, or a number to hold a parameter fixed.
+
+One prior sets the transmission (on `beta` or `R0`), and one the time scale (on `gamma`,
+`mean_period` or `1/mean_period`). The logs of these differ from the logs of beta and gamma only
+by a sign and a shear, so densities over logs need no further Jacobian.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from jaxsir.numerics.checks import (
+    InputError,
+    as_numbers,
+    enforce,
+    is_traced,
+    non_negative,
+    positive,
+)
+from jaxsir.numerics.packing import Packed, pack
+
+NAMES = ("beta", "R0", "gamma", "mean_period", "shape", "latent")
+TEXTBOOK = (1.0, 0.001)
+DEFAULT_SHAPE = (2.0, 0.5)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Prior:
+    """The prior on the quantity called `on`. Exactly one of the other fields is set.
+
+    Attributes:
+        value: The value at which it is held.
+        gamma: The shape and rate of a Gamma prior, which may be 0 to make it improper.
+        other: Any other distribution.
+    """
+
+    on: str = field(metadata={"static": True})
+    value: Any = None
+    gamma: tuple[Any, Any] | None = None
+    other: Packed | None = None
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the quantity is held at `value`."""
+        return self.value is not None
+
+    @property
+    def is_improper(self) -> bool:
+        """Whether this is a Gamma prior with a shape or rate of 0."""
+        return self.gamma is not None and min(self.gamma) == 0
+
+    def log_density(self, value: Array) -> Array:
+        """The log density of `log(value)`, up to a constant. Zero if the quantity is held."""
+        if self.gamma is not None:
+            return self.gamma[0] * jnp.log(value) - self.gamma[1] * value
+        if self.other is None:
+            return jnp.zeros_like(value)
+        law = self.other.unpack()
+        return jnp.where(law.support(value), law.log_prob(value) + jnp.log(value), -jnp.inf)
+
+    def draw(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        """Draws from a proper prior."""
+        if self.gamma is not None:
+            return jax.random.gamma(key, self.gamma[0], shape) / self.gamma[1]
+        if self.other is None:
+            return jnp.full(shape, self.value, float)
+        return jnp.asarray(self.other.unpack().sample(key, shape), float)
+
+    def __str__(self) -> str:
+        if self.gamma is not None:
+            return "Gamma({:.6g}, {:.6g})".format(*map(float, self.gamma))
+        if self.other is None:
+            return f"fixed at {float(self.value):.6g}"
+        law = self.other.unpack()
+        numbers = {k: v for k, v in law.get_args().items() if np.ndim(v) == 0 and v is not None}
+        listed = ", ".join(f"{name}={float(value):.6g}" for name, value in numbers.items())
+        return f"{type(law).__name__}({listed})"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Priors:
+    """The four priors of a fit, and whether the latent period may be other than 0."""
+
+    transmission: Prior
+    time_scale: Prior
+    shape: Prior
+    latent: Prior
+    has_latent: bool = field(metadata={"static": True})
+
+    @property
+    def each(self) -> tuple[Prior, Prior, Prior, Prior]:
+        """The four, in order."""
+        return self.transmission, self.time_scale, self.shape, self.latent
+
+
+def priors_of(given: Mapping[str, Any] | None, *, shape: Any, latent: Any) -> Priors:
+    """Complete a user's priors with the defaults. `shape` and `latent` may be "estimate"."""
+    if not isinstance(given, Mapping | None):
+        raise InputError('priors must be a dict, such as {"beta": dist.Gamma(2, 10)}.')
+    given = dict(given or {})
+    for name in given:
+        if name not in NAMES:
+            raise InputError(f'There is no parameter "{name}". Priors go on {", ".join(NAMES)}.')
+    shape_prior = _given_or_estimated("shape", shape, given, Prior("shape", gamma=DEFAULT_SHAPE))
+    latent_prior = _given_or_estimated("latent", latent, given, None)
+    time_scale = _one_of("gamma", "mean_period", given)
+    if time_scale.on == "gamma" and not (shape_prior.is_fixed or time_scale.is_fixed):
+        time_scale = Prior("1/mean_period", gamma=time_scale.gamma, other=time_scale.other)
+    has_latent = (
+        not latent_prior.is_fixed or is_traced(latent_prior) or bool(latent_prior.value > 0)
+    )
+    return Priors(_one_of("beta", "R0", given), time_scale, shape_prior, latent_prior, has_latent)
+
+
+def _one_of(usual: str, alternative: str, given: dict[str, Any]) -> Prior:
+    if usual in given and alternative in given:
+        raise InputError(f"Give a prior on {usual} or on {alternative}, not on both.")
+    name = alternative if alternative in given else usual
+    return _prior(name, given[name]) if name in given else Prior(name, gamma=TEXTBOOK)
+
+
+def _given_or_estimated(
+    name: str, setting: Any, given: dict[str, Any], default: Prior | None
+) -> Prior:
+    if not (isinstance(setting, str) and setting == "estimate"):
+        if name in given:
+            raise InputError(f'A prior on {name} needs --{name} estimate ({name}="estimate").')
+        return _held(name, setting)
+    if name in given:
+        return _prior(name, given[name])
+    if default is None:
+        raise InputError(
+            f"An estimated {name} period has no default prior, since removal times say little "
+            f'about it. Pass --prior-{name} SHAPE,RATE (in Python, priors={{"{name}": ...}}).'
+        )
+    return default
+
+
+def _held(name: str, value: Any) -> Prior:
+    value = as_numbers(value, name)
+    if value.ndim:
+        raise InputError(f"{name} must be one number, but has shape {value.shape}.")
+    enforce([(non_negative if name == "latent" else positive)(value, name)])
+    return Prior(name, value=value.astype(float))
+
+
+def _prior(name: str, prior: Any) -> Prior:
+    if not isinstance(prior, dist.Distribution):
+        return _held(name, prior)
+    if prior.batch_shape or prior.event_shape:
+        raise InputError(f"The prior on {name} must be for one number.")
+    if type(prior) is dist.Delta:
+        return _held(name, prior.v)
+    if type(prior) in (dist.Gamma, dist.Exponential):
+        shape = as_numbers(getattr(prior, "concentration", 1.0), name).astype(float)
+        rate = as_numbers(prior.rate, name).astype(float)
+        parts = (shape, "shape"), (rate, "rate")
+        enforce(non_negative(value, f"The {part} of {name}'s prior") for value, part in parts)
+        return Prior(name, gamma=(shape, rate))
+    with jax.ensure_compile_time_eval():
+        reaches_below_zero = prior.is_discrete or prior.support(np.float32(-1e-30))
+    if not is_traced(reaches_below_zero) and reaches_below_zero:
+        raise InputError(
+            f"The prior on {name} must be continuous and positive, and this "
+            f"{type(prior).__name__} is not. A distribution can be truncated at zero."
+        )
+    return Prior(name, other=pack(prior))

@@ -1,0 +1,1 @@
+"""Loops, random numbers and checks that know nothing of epidemics. Private."""

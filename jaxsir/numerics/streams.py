@@ -1,0 +1,102 @@
+"""Random numbers addressed by position.
+
+A stream is 64 bits taken from a JAX key. Its j-th pair of numbers is the Philox 2x32-10 hash
+of j (Salmon, Moraes, Dror and Shaw 2011), so it does not matter in what blocks they are drawn.
+
+This is JAX's `philox2x32` hash, and is tested against it. JAX's keys for it are not used
+because they hold 32 bits, so that ten million runs would contain thousands of identical pairs,
+and because `jax.random.bits` discards half of each hash.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_MULTIPLIER = np.uint32(0xD256D193)
+_KEY_INCREMENT = np.uint32(0x9E3779B9)
+_ROUNDS = 10
+_LAST_POSITION = 2**32 - 1
+
+
+def philox(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """Hash a two-word counter under a one-word key. All have the same shape."""
+    for _ in range(_ROUNDS):
+        high, low = lax.mulhi(first, _MULTIPLIER), lax.mul(first, _MULTIPLIER)
+        first, second = lax.bitwise_xor(high, lax.bitwise_xor(second, key)), low
+        key = lax.add(key, _KEY_INCREMENT)
+    return first, second
+
+
+@jax.jit
+def words(stream: Array, positions: Array) -> tuple[Array, Array]:
+    """Two random 32-bit words at each position."""
+    return philox(*jnp.broadcast_arrays(stream[0], stream[1], positions.astype(jnp.uint32)))
+
+
+def from_key(key: Array) -> Array:
+    """The stream of a JAX key of any kind."""
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def substream(stream: Array, index: ArrayLike) -> Array:
+    """An independent stream for each index. They use the parent's positions from the far end."""
+    return jnp.stack(words(stream, np.uint32(_LAST_POSITION) - jnp.asarray(index, jnp.uint32)))
+
+
+def to_key(stream: Array) -> Array:
+    """A JAX key, for samplers that need one."""
+    return jax.random.wrap_key_data(stream, impl="threefry2x32")
+
+
+def _to_unit_interval(word: Array) -> Array:
+    # Signed integers convert in one instruction, and keep their fine spacing near zero.
+    uniform = ((word >> 1).astype(jnp.int32).astype(float) + 0.5) * 2.0**-31
+    return jnp.minimum(uniform, 1 - jnp.finfo(uniform.dtype).epsneg)
+
+
+def uniforms(stream: Array, positions: Array) -> tuple[Array, Array]:
+    """Two independent uniforms on (0, 1) at each position, on a grid of 2^-31."""
+    first, second = words(stream, positions)
+    return _to_unit_interval(first), _to_unit_interval(second)
+
+
+def to_normal(uniform: Array) -> Array:
+    """The standard normal quantile of a uniform."""
+    edge = 1 - jnp.finfo(uniform.dtype).epsneg
+    return 2.0**0.5 * lax.erf_inv(jnp.clip(2 * uniform - 1, -edge, edge))
+
+
+@jax.jit(static_argnames="size")
+def gammas(stream: Array, shape: ArrayLike, size: int) -> Array:
+    """`size` Gamma(shape, 1) draws, by the rejection method of Marsaglia and Tsang (2000).
+
+    `jax.random.gamma` uses the same method, but loops over the draws one by one on a CPU.
+    A shape that is not positive and finite gives NaN.
+    """
+    shape = jnp.asarray(shape, float)
+    usable = (shape > 0) & jnp.isfinite(shape)
+    boosted = jnp.where(usable, jnp.where(shape < 1, shape + 1, shape), 1.0)
+    scale = boosted - 1 / 3
+    spread = lax.rsqrt(9 * scale)
+    slots = jnp.arange(size, dtype=jnp.int32)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempts, draws = carry
+        first, second = uniforms(stream, slots + size * attempts)
+        normal = to_normal(first)
+        step = spread * normal
+        # 1 - v + log v for v = (1 + step)^3, without the cancellation that large shapes bring.
+        slack = 3 * (jnp.log1p(step) - step) - step**2 * (3 + step)
+        accepted = (step > -1) & (jnp.log(second) < normal**2 / 2 + scale * slack)
+        return attempts + 1, jnp.where(accepted & (draws < 0), scale * (1 + step) ** 3, draws)
+
+    pending = jnp.full(size, -1.0, float)
+    _, draws = lax.while_loop(lambda c: jnp.any(c[1] < 0), attempt, (jnp.int32(1), pending))
+
+    def shrink() -> Array:
+        factor = uniforms(stream, slots)[0] ** (1 / shape)
+        return jnp.where(shape < 1, draws * factor, draws)
+
+    return jnp.where(usable, lax.cond(jnp.any(shape < 1), shrink, lambda: draws), jnp.nan)

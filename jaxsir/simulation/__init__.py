@@ -1,0 +1,1 @@
+"""Exact simulators. Import the public names from `jaxsir`."""
