@@ -182,7 +182,7 @@ def _advance(
                 jnp.stack([values[name] for name in PARAMETERS]),
                 jnp.where(posterior.is_case, state.infection_times, 0).sum(),
                 state.infection_times if keep_times else None,
-                adaptation.observe(sampler, posterior, state, info),
+                adaptation.observe(sampler, posterior, tuning, state, info),
             )
 
         def skip(key: Array, state: State) -> tuple[State, Trace]:

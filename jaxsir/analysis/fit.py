@@ -34,7 +34,6 @@ from jaxsir.numerics.stopwatch import stopwatch
 Period = str | dist.Distribution | Builder
 SamplerChoice = str | Callable[[Posterior], Step]
 
-_FIRST_DRAWS_IN_ALL = 3_000
 _MOST_STEPS = 2**30
 
 
@@ -170,7 +169,7 @@ def _sample(
     chain_count = whole_number(chain_count, "chains", 1, 2**16)
     sampler = sampler_for(choice, posteriors[0])
     warmup = whole_number(sampler.warmup if warmup is None else warmup, "warmup", 0, _MOST_STEPS)
-    first = max(100, _FIRST_DRAWS_IN_ALL // chain_count)
+    first = max(100, sampler.first_draws // chain_count)
     more = whole_number(first if draws is None else draws, "draws", 1, _MOST_STEPS)
     summaries.diagnostics_library()
 

@@ -23,6 +23,7 @@ from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
 from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.sorting import ascending
 
 # Up to this many people, comparing all pairs in vector instructions is quicker than a sort.
 PAIRWISE_LIMIT = 128
@@ -137,6 +138,6 @@ def exposure_and_sources(
         sums = jnp.cumulative_sum(offsets, include_initial=True)
         return earlier, earlier * jnp.where(is_case, infected_at - removal[0], 0) - sums[earlier]
 
-    began, since_beginnings = before_each_infection(jnp.sort(infection))
+    began, since_beginnings = before_each_infection(ascending(infection))
     ended, since_ends = before_each_infection(removal)
     return escaped + (since_beginnings - since_ends).sum(), (began - ended).astype(removal.dtype)

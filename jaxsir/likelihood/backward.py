@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsir.likelihood.marginal import Process, Window, evolve
+from jaxsir.likelihood.marginal import Process, Window, evolve, terms_for
 from jaxsir.numerics import streams
 from jaxsir.numerics.loops import buffered_while, get, put
 
-_NEWTON_STEPS = 6
+_NARROW = 32
+_NEWTON_STEPS = 4
 # An attempt succeeds about once in sqrt(2 pi k) for k infections, so this is never reached.
 _MOST_ATTEMPTS = 100_000
 
@@ -29,36 +30,40 @@ def infection_times(stream: Array, process: Process, times: Array, windows: Wind
 
 
 def _infected_at_removals(stream: Array, process: Process, times: Array, windows: Window) -> Array:
-    slots = jnp.arange(len(times), dtype=jnp.int32)
+    slots, width = jnp.arange(len(times), dtype=jnp.int32), windows.weights.shape[1]
     uniforms, _ = streams.uniforms(stream, slots)
 
     def step_back(later: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
         index, gap, uniform = step
         removed = index + 1.0
 
-        def draw() -> Array:
-            before, after = (
-                jax.tree.map(lambda w, i=i: get(w, i), windows) for i in (index, index + 1)
-            )
-            end = Window(after.lowest, (after.infected == later).astype(float))
-            onward, _ = evolve(process, end, removed, gap, backward=True)
-            padded = jnp.concatenate([before.weights, jnp.zeros_like(onward)])
-            offset = (after.lowest - before.lowest).astype(jnp.int32)
-            weights = lax.dynamic_slice_in_dim(
-                padded, offset, len(onward), allow_negative_indices=False
-            )
-            return after.lowest + _choose(weights * (after.infected - index) * onward, uniform)
+        lowest = get(windows.lowest, index + 1)
 
-        infected = lax.cond(removed < process.count, draw, lambda: process.count)
+        def draw(lowest: Array, width: int) -> Array:
+            before = jax.tree.map(lambda rows: get(rows, index), windows).part(lowest, width)
+            end = Window(lowest, (before.infected == later).astype(float))
+            onward, _ = evolve(process, end, removed, gap, down_from=later)
+            weights = before.weights * (before.infected - index) * onward
+            return lowest + _choose(weights, (later - lowest).astype(jnp.int32), uniform)
+
+        def draw_cheaply() -> Array:
+            if width <= _NARROW:
+                return draw(lowest, width)
+            # A series of m terms reaches at most m infections back.
+            near = jnp.maximum(lowest, later - _NARROW + 1)
+            growth = process.pace(jnp.maximum(near, removed + 1), later, removed)[1]
+            fits = terms_for(growth * gap) < _NARROW
+            return lax.cond(fits, lambda: draw(near, _NARROW), lambda: draw(lowest, width))
+
+        infected = lax.cond(removed < process.count, draw_cheaply, lambda: process.count)
         return infected, infected
 
     steps = slots, jnp.diff(times, append=jnp.inf), uniforms
     return lax.scan(step_back, process.count, steps, reverse=True)[1].astype(jnp.int32)
 
 
-def _choose(weights: Array, uniform: Array) -> Array:
-    """An index, with chances in proportion to `weights`. It searches down from the last in use."""
-    last = jnp.where(weights > 0, jnp.arange(len(weights), dtype=jnp.int32), 0).max()
+def _choose(weights: Array, last: Array, uniform: Array) -> Array:
+    """An index up to `last`, with chances in proportion to `weights`. It searches downwards."""
     index, _ = lax.while_loop(
         lambda search: (search[0] > 0) & (search[1] > get(weights, search[0])),
         lambda search: (search[0] - 1, search[1] - get(weights, search[0])),

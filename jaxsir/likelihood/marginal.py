@@ -41,6 +41,15 @@ class Process(NamedTuple):
         contact = self.beta / self.population
         return contact * (self.population - infected) * infectious, self.gamma * infectious
 
+    def pace(self, lowest: Array, highest: Array, removed: Array) -> tuple[Array, Array]:
+        """A bound on the total rate over a range of c, and on how fast its uniformised weight grows."""
+        contact = self.beta / self.population
+        busiest = jnp.clip((self.population + removed + self.gamma / contact) / 2, lowest, highest)
+        pace = sum(self.rates(busiest, removed), jnp.zeros(()))
+        growth = jnp.maximum(pace - self.gamma * (lowest - removed), 0)
+        # Never zero, or a derivative at beta = 0 would get no terms.
+        return lax.stop_gradient((pace, growth + 1e-9 * pace))
+
 
 class Window(NamedTuple):
     """Weights, summing to 1, for the values of c from `lowest` up."""
@@ -52,6 +61,13 @@ class Window(NamedTuple):
     def infected(self) -> Array:
         """The values of c."""
         return self.lowest + jnp.arange(len(self.weights), dtype=self.weights.dtype)
+
+    def part(self, lowest: Array, width: int) -> "Window":
+        """The weights for `width` values of c from `lowest`, which is no lower than this window."""
+        offset, padded = (lowest - self.lowest).astype(jnp.int32), jnp.pad(self.weights, (0, width))
+        return Window(
+            lowest, lax.dynamic_slice_in_dim(padded, offset, width, allow_negative_indices=False)
+        )
 
 
 def marginal_log_likelihood(
@@ -139,10 +155,10 @@ def forward(process: Process, times: Array, width: int) -> tuple[Array, Window]:
 
         def cross_gap() -> tuple[Window, Array]:
             weights = window.weights * process.rates(window.infected, removed - 1)[1]
-            mean = jnp.sum(weights * window.infected) / weights.sum()
-            moved = _centred(
-                Window(window.lowest, weights), width, mean, removed + 1, process.count
-            )
+            moved = Window(window.lowest, weights)
+            if width < len(times):
+                mean = jnp.sum(window.weights * window.infected)
+                moved = _centred(moved, width, mean, removed + 1, process.count)
             weights, log_mass = evolve(process, moved, removed, gap)
             return Window(moved.lowest, weights), total + log_mass
 
@@ -176,56 +192,63 @@ def _before_first_removal(process: Process, slots: int, width: int) -> tuple[Win
 def _centred(window: Window, width: int, mean: Array, least: ArrayLike, most: Array) -> Window:
     """The `width` values of c about their mean. The window never moves down."""
     lowest = jnp.minimum(jnp.maximum(jnp.floor(mean - width / 2), least), most - width + 1)
-    lowest = lax.stop_gradient(jnp.fmax(lowest, window.lowest))
-    padded = jnp.concatenate([window.weights, jnp.zeros(width)])
-    offset = (lowest - window.lowest).astype(jnp.int32)
-    return Window(
-        lowest, lax.dynamic_slice_in_dim(padded, offset, width, allow_negative_indices=False)
-    )
+    return window.part(lax.stop_gradient(jnp.fmax(lowest, window.lowest)), width)
 
 
 def evolve(
-    process: Process, window: Window, removed: Array, gap: Array, *, backward: bool = False
+    process: Process, window: Window, removed: Array, gap: Array, *, down_from: Array | None = None
 ) -> tuple[Array, Array]:
-    """Carry weights across a gap with no removal. Returns them normalised, and their log mass."""
-    infected = window.infected
-    births, removals = process.rates(infected, removed)
-    inflow = births if backward else process.rates(infected - 1, removed)[0]
+    """Carry weights across a gap with no removal. Returns them normalised, and their log mass.
+
+    With `down_from`, the highest c that has weight, they are carried backwards.
+    """
+    infected, backward = window.infected, down_from is not None
+    highest = jnp.minimum(infected[-1], process.count) if down_from is None else down_from
     longest = 0.3 * jnp.log(jnp.finfo(infected.dtype).max)
-    Carry = tuple[Array, Array, Array, Array]
+    Carry = tuple[Array, Array, Array, Array, Array]
 
     def cross_piece(carry: Carry) -> Carry:
-        pieces, remaining, weights, log_mass = carry
-        # States that no weight can reach any more must not set the pace.
-        held = jnp.where(weights > 0, infected, jnp.nan)
-        in_play = infected <= jnp.nanmax(held) if backward else infected >= jnp.nanmin(held)
-        in_play &= removals > 0
-        pace = lax.stop_gradient(jnp.where(in_play, births + removals, 0).max())
-        growth = pace - lax.stop_gradient(jnp.where(in_play, removals, pace).min())
+        pieces, remaining, lowest, weights, log_mass = carry
+        pace, growth = process.pace(lowest, highest, removed)
         time = jnp.minimum(remaining, longest / growth)
-        stay = jnp.where(in_play, pace - births - removals, 0)
-        weights = _series(
-            weights, stay * time, jnp.where(in_play, inflow, 0) * time, growth * time, backward
+        in_play = (infected >= lowest) & (infected <= highest)
+        births, removals = process.rates(infected, removed)
+        inflow = births if backward else process.rates(infected - 1, removed)[0]
+        stay = pace - births - removals
+        weights, stay, inflow = (
+            jnp.where(in_play, v, 0) for v in (weights, stay * time, inflow * time)
         )
+        weights = _series(weights, stay, inflow, terms_for(growth * time), backward)
         mass = weights.sum()
-        weights = weights / jnp.where(mass > 0, mass, 1)
-        return pieces + 1, remaining - time, weights, log_mass + jnp.log(mass) - pace * time
+        weights *= 1 / jnp.where(mass > 0, mass, 1)
+        if not backward:
+            # States that have emptied for good must not set the pace of a long gap.
+            lowest = lax.cond(
+                time < remaining,
+                lambda: jnp.where(weights > 0, infected, highest).min(),
+                lambda: lowest,
+            )
+        return pieces + 1, remaining - time, lowest, weights, log_mass + jnp.log(mass) - pace * time
 
-    first = jnp.int32(0), gap, jnp.where(removals > 0, window.weights, 0), jnp.zeros(())
-    _, remaining, weights, log_mass = lax.while_loop(
-        lambda carry: (carry[0] == 0) | ((carry[1] > 0) & (carry[0] < _MOST_PIECES)),
-        cross_piece,
-        first,
-    )
+    def unfinished(carry: Carry) -> Array:
+        return (carry[0] == 0) | ((carry[1] > 0) & (carry[0] < _MOST_PIECES))
+
+    lowest = jnp.maximum(window.lowest, removed + 1)
+    first = jnp.int32(0), gap, lowest, window.weights, jnp.zeros(())
+    _, remaining, _, weights, log_mass = lax.while_loop(unfinished, cross_piece, first)
     return weights, jnp.where(remaining > 0, jnp.nan, log_mass)
 
 
-def _series(weights: Array, stay: Array, inflow: Array, jumps: Array, backward: bool) -> Array:
+def terms_for(jumps: Array) -> Array:
+    """An even number of terms, beyond which a Poisson(jumps) has a tail below 1e-10."""
+    return jnp.where(jumps > 0, 2 * jnp.ceil((jumps + 6.5 * jnp.sqrt(jumps) + 6) / 2), 0)
+
+
+def _series(weights: Array, stay: Array, inflow: Array, terms: Array, backward: bool) -> Array:
     """Apply exp(B) by Horner's rule, for B with `stay` on the diagonal and `inflow` beside it.
 
-    `jumps` bounds the norm of B. Two buffers take turns, which spares a copy at every term.
+    Two buffers take turns, which spares a copy at every term.
     """
-    terms = jnp.where(jumps > 0, 2 * jnp.ceil((jumps + 6.5 * jnp.sqrt(jumps) + 7) / 2), 0)
 
     def add_term(term: Array, source: Array, target: Array) -> Array:
         neighbour = source[2:] if backward else source[:-2]

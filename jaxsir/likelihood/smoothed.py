@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+CELLS = 256
+
 
 class Grid(NamedTuple):
     """The cells, with the removals already spread over them.
@@ -28,48 +30,46 @@ class Grid(NamedTuple):
     survived: Array
 
 
-def grid_for(removal_times: Array, lead: Array, cells: int) -> Grid:
-    """A grid from `lead` before the first removal to just after the last."""
+def grid_for(removal_times: Array, lead: Array, spacing: Array) -> Grid:
+    """A grid from `lead` before the first removal to past the last, coarser if need be."""
     is_case = jnp.isfinite(removal_times)
     since_start = jnp.where(is_case, removal_times - removal_times[0] + lead, 0)
-    spacing = since_start.max() / (cells - 4)
+    spacing = jnp.maximum(spacing, since_start.max() / (CELLS - 4))
     places, weights = (since_start / spacing).astype(jnp.float32), is_case.astype(jnp.float32)
     all_but_last = jnp.append(weights[1:], jnp.zeros(1, jnp.float32))
-    removed = _by_middle(_spread(places, weights, cells))
-    return Grid(spacing, places, weights, removed, _spread(places, all_but_last, cells))
+    removed = _by_middle(_spread(places, weights))
+    return Grid(spacing, places, weights, removed, _spread(places, all_but_last))
 
 
 def log_product_and_exposure(
     grid: Grid, periods: Array, population: Array, latent: Array | None
 ) -> tuple[Array, Array]:
     """The stand-ins for log P and A. `periods` is in single precision."""
-    cells, count = len(grid.removed), grid.weights.sum()
+    count = grid.weights.sum()
     began = grid.removal_cells - periods * (1 / grid.spacing).astype(jnp.float32)
-    infected = ever_infectious = _by_middle(_spread(began, grid.weights, cells))
+    infected = ever_infectious = _by_middle(_spread(began, grid.weights))
     infectious = ever_infectious - grid.removed
     if latent is None:
         # Just after a removal there are as many infectious as just before a matching infection.
         log_product = jnp.sum(grid.survived * _soft_log(infectious - 0.5))
     else:
-        infections = _spread(
-            began - (latent / grid.spacing).astype(jnp.float32), grid.weights, cells
-        )
+        infections = _spread(began - (latent / grid.spacing).astype(jnp.float32), grid.weights)
         infected = _by_middle(infections)
         log_product = jnp.sum(infections * _soft_log(infectious))
     among_cases = grid.spacing * jnp.sum((count - infected) * infectious)
     return log_product, among_cases + (population - count) * jnp.sum(grid.weights * periods)
 
 
-def _spread(places: Array, weights: Array, cells: int) -> Array:
+def _spread(places: Array, weights: Array) -> Array:
     """The weight in each cell. Anything before the grid goes in its first cells."""
-    places = jnp.clip(places, 0, cells - 3)
+    places = jnp.clip(places, 0, CELLS - 3)
     cell = jnp.floor(lax.stop_gradient(places))
     within = places - cell
     index = cell.astype(jnp.int32)
 
     def total(values: Array) -> Array:
         return (
-            jnp.zeros(cells, values.dtype)
+            jnp.zeros(CELLS, values.dtype)
             .at[index]
             .add(values, mode="promise_in_bounds", wrap_negative_indices=False)
         )

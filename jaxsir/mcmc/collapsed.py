@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsir.mcmc import gibbs
 from jaxsir.mcmc.posterior import Info, Posterior, State
-from jaxsir.mcmc.single_site import sweep, visited
+from jaxsir.mcmc.single_site import period_of, sweep, visited
 from jaxsir.numerics import streams
 from jaxsir.numerics.checks import InputError
 from jaxsir.numerics.loops import get
@@ -47,10 +47,10 @@ def update_collapsed(key: Array, state: State, *, posterior: Posterior) -> tuple
     units /= streams.gammas(streams.substream(stream, 1), gamma_shape - state.shape, len(visits))
 
     def propose(state: State, case: Array) -> Array:
-        own = get(posterior.removal_times, case) - get(state.infection_times, case)
+        own = period_of(posterior, state, case)
         return get(units, case) * (gibbs.gamma_conditional(posterior, state)[1] - own)
 
-    def log_ratio(state: State, added_exposure: Array) -> Array:
+    def log_ratio(state: State, _: Array, added_exposure: Array) -> Array:
         scale = beta_prior_rate * posterior.population + state.exposure
         return -beta_shape * jnp.log1p(added_exposure / scale)
 

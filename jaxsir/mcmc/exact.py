@@ -1,7 +1,7 @@
 """A sampler on the exact marginal likelihood of the Markov model.
 
 With the infection times summed out, only beta and gamma are left. They are proposed on the log
-scale from a Student t fitted in warm-up, which gives nearly independent draws, or by a random
+scale from a Student t fitted in warm-up, which gives draws about as good as independent ones, or by a random
 walk, which guards against a poor fit. Each accepted pair gets fresh infection times by backward
 sampling, so the state stays a draw from the joint posterior, and other kernels can follow.
 """
@@ -18,7 +18,9 @@ from jaxsir.numerics import streams
 from jaxsir.numerics.checks import InputError
 from jaxsir.numerics.native import native
 
-_DEGREES_OF_FREEDOM = 8
+_DEGREES_OF_FREEDOM = 20
+# Each jump leans to the far side of the centre. Means gain far more from that than tails lose.
+_REFLECTION = 0.5
 
 
 @jax.tree_util.register_dataclass
@@ -42,9 +44,14 @@ class ExactTuning:
     band: int | None = field(default=None, metadata={"static": True})
 
 
+def is_markov(posterior: Posterior) -> bool:
+    """Whether the exact likelihood applies."""
+    return posterior.family.stages == 1 and not posterior.priors.has_latent
+
+
 def require_markov(posterior: Posterior) -> None:
     """Raise unless the exact likelihood applies."""
-    if posterior.family.stages != 1 or posterior.priors.has_latent:
+    if not is_markov(posterior):
         raise InputError(
             "The exact sampler needs exponential periods and no latent period. Use --sampler auto."
         )
@@ -60,23 +67,18 @@ def update_exact(
     width = min(len(times), tuning.band or len(times))
     proposal, log_correction = _propose(streams.substream(stream, 0), state, posterior, tuning)
 
-    def process_of(state: State) -> marginal.Process:
-        return marginal.Process(
-            state.beta, state.gamma, posterior.population, posterior.count.astype(float)
-        )
-
     is_known = (state.marginal[0] == state.beta) & (state.marginal[1] == state.gamma)
     current = native(
         lambda: lax.cond(
             is_known,
             lambda: state.marginal[2],
-            lambda: marginal.forward(process_of(state), times, width)[0],
+            lambda: marginal.forward(process_of(posterior, state), times, width)[0],
         )
     )
     needed = current + jnp.log(streams.uniforms(stream, jnp.int32(0))[0]) - log_correction
     needed += log_prior(posterior, state) - log_prior(posterior, proposal)
     # Wild proposals are the slowest to evaluate, and the bound rejects them for nothing.
-    process = process_of(proposal)
+    process = process_of(posterior, proposal)
     hopeful = marginal.upper_bound(process, times) > needed
     process = process._replace(count=jnp.where(hopeful, process.count, 1))
 
@@ -106,29 +108,46 @@ def coordinates(posterior: Posterior, state: State) -> Array:
     return jnp.log(jnp.stack([values[priors.transmission.on], values[priors.time_scale.on]]))
 
 
+def at_coordinates(posterior: Posterior, state: State, point: Array) -> State:
+    """`state` with the rates at `point`. A coordinate that is held keeps its value."""
+    priors = posterior.priors
+    for index, prior in ((1, priors.time_scale), (0, priors.transmission)):
+        value = prior.value if prior.is_fixed else jnp.exp(point[index])
+        state = with_quantity(posterior, state, prior.on, value)
+    return state
+
+
+def process_of(posterior: Posterior, state: State) -> marginal.Process:
+    """The birth process at the rates of `state`."""
+    return marginal.Process(
+        state.beta, state.gamma, posterior.population, posterior.count.astype(float)
+    )
+
+
 def _propose(
     stream: Array, state: State, posterior: Posterior, tuning: ExactTuning
 ) -> tuple[State, Array]:
     """New rates, and the log of the ratio of the proposal densities, back over forth."""
-    priors = posterior.priors
+    priors, scale = posterior.priors, tuning.scale
     free = jnp.array([not priors.transmission.is_fixed, not priors.time_scale.is_fixed])
-    first, second = streams.uniforms(stream, jnp.arange(2, dtype=jnp.int32))
-    step = (tuning.scale * jnp.where(free, streams.to_normal(first), 0)).sum(1)
-    half = _DEGREES_OF_FREEDOM / 2
-    tail = jnp.sqrt(half / streams.gammas(streams.substream(stream, 0), half, 1)[0])
-    here, walks = coordinates(posterior, state), second[0] < tuning.walk
-    # Walks come in many sizes, so that they work while the scale is still a guess.
-    there = jnp.where(walks, here + 3 * step * 20.0 ** -second[1], tuning.centre + tail * step)
-    there = jnp.where(free, there, here)
 
-    def log_student(point: Array) -> Array:
-        offset, scale = jnp.where(free, point - tuning.centre, 0), tuning.scale
+    def misfit(point: Array) -> Array:
+        """The degrees of freedom plus the squared distance from the centre."""
+        offset = jnp.where(free, point - tuning.centre, 0)
         along_first = offset[0] / scale[0, 0]
         along_second = (offset[1] - scale[1, 0] * along_first) / scale[1, 1]
-        distance = along_first**2 + along_second**2
-        return -(half + free.sum() / 2) * jnp.log1p(distance / _DEGREES_OF_FREEDOM)
+        return _DEGREES_OF_FREEDOM + along_first**2 + along_second**2
 
-    for index, prior in ((1, priors.time_scale), (0, priors.transmission)):
-        value = prior.value if prior.is_fixed else jnp.exp(there[index])
-        state = with_quantity(posterior, state, prior.on, value)
-    return state, jnp.where(walks, 0, log_student(here) - log_student(there))
+    here, power = coordinates(posterior, state), (_DEGREES_OF_FREEDOM + free.sum()) / 2
+    first, second = streams.uniforms(stream, jnp.arange(2, dtype=jnp.int32))
+    step = (scale * jnp.where(free, streams.to_normal(first), 0)).sum(1)
+    # A t is a normal with a random variance. Draw that given the point, then take a step that
+    # is reversible for the normal, and so for the t (Nishihara, Murray and Adams 2014).
+    variance = misfit(here) / 2 / streams.gammas(streams.substream(stream, 0), power, 1)[0]
+    across = tuning.centre - _REFLECTION * (here - tuning.centre)
+    jump = across + jnp.sqrt((1 - _REFLECTION**2) * variance) * step
+    # Walks come in many sizes, so that they work even if the scale is poor.
+    walks, walk = second[0] < tuning.walk, here + 3 * step * 10.0 ** -second[1]
+    there = jnp.where(walks, walk, jump)
+    correction = jnp.where(walks, 0, power * jnp.log(misfit(there) / misfit(here)))
+    return at_coordinates(posterior, state, there), correction

@@ -4,7 +4,7 @@ The likelihood jumps whenever two events swap, so trajectories follow the gradie
 likelihood, and the exact one accepts or rejects them. The leapfrog map is reversible and keeps
 volume under any force, so the smoothing biases nothing.
 
-The coordinates are the standardised log periods, and the logs of the time scale, the shape and
+The coordinates are the scores of the periods, and the logs of the time scale, the shape and
 the latent period. When a parameter moves, each period moves with it along a learned slope: a
 partial non-centring, under which the parameters can cross their posterior in one trajectory.
 """
@@ -17,31 +17,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsir.likelihood import smoothed
-from jaxsir.mcmc import moves
+from jaxsir.mcmc import moves, scoring
 from jaxsir.mcmc.posterior import Info, Posterior, State, log_prior, log_transmission
 from jaxsir.mcmc.single_site import require_random_periods
 from jaxsir.numerics import streams
 
 Position = tuple[Array, Array]
-import os
-
-CELLS = int(os.environ.get("CELLS", 512))
 
 
 class HamiltonianTuning(NamedTuple):
     """The settings of `update_hamiltonian`. Any values give a correct kernel.
 
     Attributes:
-        step_size: The leapfrog step, in prior standard deviations of a log period.
+        step_size: The leapfrog step, in prior standard deviations of a score.
         steps: The leapfrog steps in a trajectory.
         lead: How long before the first removal the smoothing grid starts.
+        spacing: The width of its cells.
+        moving: Which cases move. The others keep their infection times.
         scale: A 3 x 3 matrix that turns unit steps into steps of the three log parameters.
-        slopes: For each of those, how far each standardised period moves with it.
+        slopes: For each of those, how far each score moves with it.
     """
 
     step_size: Array
     steps: Array
     lead: Array
+    spacing: Array
+    moving: Array
     scale: Array
     slopes: Array
 
@@ -52,11 +53,12 @@ def update_hamiltonian(
 ) -> tuple[State, Info]:
     """Move every infection time, and every parameter that is not held, along one trajectory."""
     require_random_periods(posterior)
-    stream, scores = streams.from_key(key), moves.standardised(posterior, state)
+    stream, scores = streams.from_key(key), scoring.scores_of(posterior, state)
     jitter, uniform = streams.uniforms(stream, jnp.int32(0))
     first, _ = streams.uniforms(stream, 1 + jnp.arange(3 + len(scores), dtype=jnp.int32))
     normals = streams.to_normal(first.astype(jnp.float32))
-    momentum = normals[:3].astype(float), jnp.where(posterior.is_case, normals[3:], 0)
+    moving = posterior.is_case & tuning.moving
+    momentum = normals[:3].astype(float), jnp.where(moving, normals[3:], 0)
     force = jax.grad(smoothed_log_density(posterior, state, tuning))
     step_size = tuning.step_size * (0.6 + 0.8 * jitter)
 
@@ -66,21 +68,24 @@ def update_hamiltonian(
     def leap(_: int, phase: tuple[Position, Position]) -> tuple[Position, Position]:
         position, momentum = phase
         position = advanced(position, momentum, step_size / 2)
-        momentum = advanced(momentum, force(position), step_size)
+        on_parameters, on_periods = force(position)
+        momentum = advanced(momentum, (on_parameters, jnp.where(moving, on_periods, 0)), step_size)
         return advanced(position, momentum, step_size / 2), momentum
 
     here = jax.tree.map(jnp.zeros_like, momentum)
     there, end_momentum = lax.fori_loop(0, tuning.steps, leap, (here, momentum))
 
     moved, new_scores = _at(posterior, state, tuning, scores, there)
-    periods = moves.from_standardised(posterior, moved, new_scores)
-    proposal = moves.with_periods(posterior, state, moved, periods)
+    periods, after = scoring.periods_and_log_volume(posterior, moved, new_scores, moving)
+    _, before = scoring.periods_and_log_volume(posterior, state, scores, moving)
+    proposal = moves.with_periods(
+        posterior, state, moved, jnp.where(moving, periods, posterior.periods(state))
+    )
 
-    def log_weight(state: State, scores: Array, momentum: Position) -> Array:
-        kinetic = sum(jnp.sum(part.astype(float) ** 2) for part in momentum) / 2
-        return moves.log_jacobian_of_standardised(posterior, state, scores) - kinetic
+    def kinetic(momentum: Position) -> Array:
+        return sum((jnp.sum(part.astype(float) ** 2) / 2 for part in momentum), jnp.zeros(()))
 
-    correction = log_weight(moved, new_scores, end_momentum) - log_weight(state, scores, momentum)
+    correction = after - before + kinetic(momentum) - kinetic(end_momentum)
     return moves.accept_or_reject(uniform, posterior, state, proposal, correction)
 
 
@@ -88,22 +93,23 @@ def smoothed_log_density(
     posterior: Posterior, state: State, tuning: HamiltonianTuning
 ) -> Callable[[Position], Array]:
     """The density that guides trajectories, as a function of the displacement from `state`."""
-    grid = smoothed.grid_for(jnp.asarray(posterior.removal_times), tuning.lead, CELLS)
-    start = moves.standardised(posterior, state).astype(jnp.float32)
+    grid = smoothed.grid_for(jnp.asarray(posterior.removal_times), tuning.lead, tuning.spacing)
+    start = scoring.scores_of(posterior, state).astype(jnp.float32)
+    still = jnp.log(jnp.where(posterior.is_case, posterior.periods(state), 1).astype(jnp.float32))
     tuning = tuning._replace(slopes=tuning.slopes.astype(jnp.float32))
 
     def log_density(position: Position) -> Array:
         moved, scores = _at(posterior, state, tuning, start, position)
-        centre, spread = posterior.family.log_moments(moved.shape)
-        logs = jnp.float32(centre) + jnp.float32(spread) * scores
+        logs, log_slopes = scoring.log_units(posterior.family, moved.shape, scores)
+        logs = jnp.where(tuning.moving, logs, still + jnp.float32(jnp.log(moved.gamma)))
         periods = jnp.exp(logs) * jnp.float32(1 / moved.gamma)
         latent = moved.latent if posterior.priors.has_latent else None
         log_product, exposure = smoothed.log_product_and_exposure(
             grid, periods, posterior.population, latent
         )
         moved = moves.keeping_pressure(posterior, state, moved._replace(exposure=exposure))
-        of_periods = jnp.sum(grid.weights * posterior.family.log_density_of_log(logs, moved.shape))
-        of_periods += posterior.count * jnp.log(spread)
+        of_logs = posterior.family.log_density_of_log(logs, moved.shape)
+        of_periods = jnp.sum(grid.weights * (of_logs + jnp.where(tuning.moving, log_slopes, 0)))
         return (
             log_prior(posterior, moved)
             + log_transmission(posterior, moved)
@@ -117,7 +123,7 @@ def smoothed_log_density(
 def _at(
     posterior: Posterior, state: State, tuning: HamiltonianTuning, scores: Array, position: Position
 ) -> tuple[State, Array]:
-    """The parameters and standardised periods after a displacement."""
+    """The parameters and scores after a displacement."""
     shift = (tuning.scale * position[0]).sum(1)
     scores = scores + position[1]
     for coordinate, is_free in enumerate(moves.free_coordinates(posterior)):

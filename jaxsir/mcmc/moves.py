@@ -45,25 +45,6 @@ def along(coordinate: int, distance: Array) -> Array:
     return jnp.where(jnp.arange(3) == coordinate, distance, 0.0)
 
 
-def standardised(posterior: Posterior, state: State) -> Array:
-    """The log periods, less their prior mean and over their prior spread; 0 for padding."""
-    centre, spread = posterior.family.log_moments(state.shape)
-    logs = jnp.log(state.gamma * jnp.where(posterior.is_case, posterior.periods(state), 1))
-    return jnp.where(posterior.is_case, (logs - centre) / spread, 0)
-
-
-def from_standardised(posterior: Posterior, state: State, scores: Array) -> Array:
-    """The periods that `standardised` would turn into `scores`."""
-    centre, spread = posterior.family.log_moments(state.shape)
-    return jnp.exp(centre + spread * scores) / state.gamma
-
-
-def log_jacobian_of_standardised(posterior: Posterior, state: State, scores: Array) -> Array:
-    """The log volume of infection times for each unit volume of `scores`."""
-    centre, spread = posterior.family.log_moments(state.shape)
-    return posterior.count * (centre + jnp.log(spread / state.gamma)) + spread * scores.sum()
-
-
 def keeping_pressure(posterior: Posterior, state: State, moved: State) -> State:
     """`moved`, with beta scaled to keep `beta * exposure` as in `state`, unless it is held."""
     if posterior.priors.transmission.is_fixed:

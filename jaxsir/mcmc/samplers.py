@@ -76,6 +76,7 @@ class Sampler:
 
     Attributes:
         warmup: The default number of warm-up steps.
+        first_draws: The draws, over all chains, after which convergence is first checked.
         most_draws: The draws of each chain after which an open-ended fit gives up.
         custom: A user's function from a posterior to a step, in place of `moves`.
     """
@@ -83,6 +84,7 @@ class Sampler:
     name: str
     moves: tuple[Move, ...]
     warmup: int
+    first_draws: int
     most_draws: int
     custom: Callable[[Posterior], Step] | None = None
 
@@ -103,20 +105,25 @@ def sampler_for(choice: str | Callable[[Posterior], Step], posterior: Posterior)
     # A sweep costs O(n^2), so a fixed number of draws would take days on a large outbreak.
     by_sweeps = int(np.clip(2e10 / slots**2, 2_000, 500_000))
     if callable(choice):
-        return Sampler("custom", (), 1_000, by_sweeps, choice)
+        return Sampler("custom", (), 1_000, 6_000, by_sweeps, choice)
     if choice not in NAMES:
         raise InputError(f'There is no sampler called "{choice}". Choose from {", ".join(NAMES)}.')
     name = _automatic(posterior) if choice == "auto" else choice
     _require_suitable(name, posterior)
     moves = tuple(Move(move, _repeats(move, posterior)) for move in _moves(name, posterior))
     if name in ("exact", "hamiltonian") or posterior.family.name == "fixed":
-        return Sampler(name, moves, 400, int(np.clip(2e8 / slots, 10_000, 200_000)))
-    return Sampler(name, moves, 1_000, by_sweeps)
+        # The exact sampler starts from a normal approximation, which is good for many cases.
+        warmup = int(np.clip(3e4 / slots, 30, 500)) if name == "exact" else 400
+        first_draws = int(np.clip(2e6 / slots, 1_600, 4_000)) if name == "exact" else 4_000
+        return Sampler(name, moves, warmup, first_draws, int(np.clip(2e8 / slots, 10_000, 200_000)))
+    return Sampler(name, moves, 1_000, 6_000, by_sweeps)
 
 
 def _automatic(posterior: Posterior) -> str:
     if posterior.family.name == "fixed":
         return "noncentred"
+    if exact.is_markov(posterior):
+        return "exact"
     support = posterior.family.unit(1.0).support if posterior.family.name == "custom" else None
     is_bounded = (
         np.isfinite(getattr(support, "upper_bound", np.inf))
@@ -143,6 +150,8 @@ def _moves(name: str, posterior: Posterior) -> list[str]:
     is_all_round = name in ("combined", "hamiltonian")
     if posterior.family.name == "fixed":
         moves.remove("times")
+    if name == "combined" and collapsed.can_collapse(posterior):
+        moves = ["partial", "collapsed"]
     if not priors.shape.is_fixed and name != "shape-rate":
         moves += ["shape"] * (name != "hamiltonian")
         moves += ["shape_noncentred"] * (name in ("combined", "noncentred", "partially-noncentred"))

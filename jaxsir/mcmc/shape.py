@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsir.mcmc import moves
+from jaxsir.mcmc import moves, scoring
 from jaxsir.mcmc.gibbs import log_given_times, slice_along
 from jaxsir.mcmc.posterior import Info, Posterior, State, with_held_values
 from jaxsir.numerics import streams
@@ -51,10 +51,8 @@ def update_shape_noncentred(
         return state, Info(jnp.ones(()))
     normal, uniform = moves.normal_and_uniform(streams.from_key(key))
     moved = moves.shifted(posterior, state, moves.along(moves.SHAPE, step_size * normal))
-    scores = moves.standardised(posterior, state)
-    periods = moves.from_standardised(posterior, moved, scores)
+    scores = scoring.scores_of(posterior, state)
+    periods, after = scoring.periods_and_log_volume(posterior, moved, scores, posterior.is_case)
+    _, before = scoring.periods_and_log_volume(posterior, state, scores, posterior.is_case)
     proposal = moves.with_periods(posterior, state, moved, periods)
-    before, after = (
-        moves.log_jacobian_of_standardised(posterior, s, scores) for s in (state, moved)
-    )
     return moves.accept_or_reject(uniform, posterior, state, proposal, after - before)

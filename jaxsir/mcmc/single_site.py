@@ -22,27 +22,45 @@ from jaxsir.numerics.native import native
 
 @jax.jit
 def update_infection_times(
-    key: Array, state: State, *, posterior: Posterior, cases: ArrayLike | None = None
+    key: Array,
+    state: State,
+    *,
+    posterior: Posterior,
+    cases: ArrayLike | None = None,
+    stretch: ArrayLike | None = None,
 ) -> tuple[State, Info]:
     """Propose a new infection time for each case in turn, at a cost of O(n) each.
 
     Args:
         cases: Which cases to visit, by their place in order of removal. By default, all.
+        stretch: Lengthen each proposed period by a random factor of up to this. The last cases
+            of a large outbreak have far longer periods than most, which plain proposals miss.
     """
     require_random_periods(posterior)
-    stream = streams.from_key(key)
-    visits = visited(posterior, cases)
+    stream, visits = streams.from_key(key), visited(posterior, cases)
     periods = posterior.family.draw(streams.substream(stream, 0), state.shape, len(visits))
     periods /= state.gamma
-    contact = state.beta / posterior.population
+    if stretch is not None:
+        shares, _ = streams.uniforms(streams.substream(stream, 1), jnp.arange(len(visits)))
+        log_factors = shares * jnp.log(stretch)
+        periods *= jnp.exp(log_factors)
 
-    def propose(_: State, visit: Array) -> Array:
-        return get(periods, visit)
+    def log_ratio(state: State, visit: Array, added_exposure: Array) -> Array:
+        ratio = -state.beta / posterior.population * added_exposure
+        if stretch is None:
+            return ratio
+        old = period_of(posterior, state, get(visits, visit))
+        logs = jnp.log(state.gamma * jnp.stack([get(periods, visit), old]))
+        target = posterior.family.log_density_of_log(logs, state.shape)
+        proposal = posterior.family.log_density_of_log(logs - get(log_factors, visit), state.shape)
+        return ratio + (target[0] - proposal[0]) - (target[1] - proposal[1])
 
-    def log_ratio(_: State, added_exposure: Array) -> Array:
-        return -contact * added_exposure
+    return sweep(stream, state, posterior, visits, lambda _, visit: get(periods, visit), log_ratio)
 
-    return sweep(stream, state, posterior, visits, propose, log_ratio)
+
+def period_of(posterior: Posterior, state: State, case: Array) -> Array:
+    """One case's infectious period."""
+    return get(posterior.removal_times, case) - get(state.infection_times, case)
 
 
 def require_random_periods(posterior: Posterior) -> None:
@@ -67,11 +85,11 @@ def sweep(
     posterior: Posterior,
     visits: Array,
     propose: Callable[[State, Array], Array],
-    log_ratio: Callable[[State, Array], Array],
+    log_ratio: Callable[[State, Array, Array], Array],
 ) -> tuple[State, Info]:
     """Visit each case, with the period that `propose(state, visit)` gives it.
 
-    `log_ratio(state, added_exposure)` is the log acceptance ratio but for P's part.
+    `log_ratio(state, visit, added_exposure)` is the log acceptance ratio but for P's part.
     """
     uniforms, _ = streams.uniforms(stream, jnp.arange(len(visits), dtype=jnp.int32))
     is_real = (visits >= 0) & (visits < posterior.count)
@@ -82,7 +100,7 @@ def sweep(
         time = get(posterior.removal_times, case) - propose(state, visit)
         proposed, added_exposure, product_ratio = _move(posterior, state, case, time)
         threshold = jnp.log(get(uniforms, visit) / product_ratio)
-        accept = (threshold < log_ratio(state, added_exposure)) & get(is_real, visit)
+        accept = (threshold < log_ratio(state, visit, added_exposure)) & get(is_real, visit)
         return choose(accept, proposed, state), accepted + accept
 
     state, accepted = native(

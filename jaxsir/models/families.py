@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
@@ -63,24 +62,6 @@ class Family:
             return shape if self.name == "gamma" else 1.0
         return self.unit(shape).mean
 
-    def log_moments(self, shape: Any) -> tuple[Any, Any]:
-        """Roughly the mean and standard deviation of log X, as smooth functions of the shape.
-
-        They only set the scale of proposals, so they need not be exact.
-        """
-        if self.name in ("exponential", "gamma"):
-            above = shape + 0.5
-            return jnp.log(above) - 1 / shape, jnp.sqrt(1 / shape**2 + 1 / above)
-        if self.name == "weibull":
-            return -np.euler_gamma / shape, np.pi / 6**0.5 / shape
-        unit = self.unit(shape)
-        try:
-            variance = jnp.log1p(unit.variance / unit.mean**2)
-        except NotImplementedError:
-            variance = jnp.ones(())
-        variance = jnp.where(jnp.isfinite(variance) & (variance > 0), variance, 1.0)
-        return jnp.log(unit.mean) - variance / 2, jnp.sqrt(variance)
-
     def log_density_of_log(self, logs: Array, shape: Array) -> Array:
         """The log density of log X, in the precision of `logs`."""
         low = shape.astype(logs.dtype)
@@ -88,7 +69,10 @@ class Family:
             return low * logs - jnp.exp(logs) - gammaln(shape).astype(logs.dtype)
         if self.name == "weibull":
             return low * logs - jnp.exp(low * logs) + jnp.log(low)
-        return (self.unit(shape).log_prob(jnp.exp(logs)) + logs).astype(logs.dtype)
+        unit, values = self.unit(shape), jnp.exp(logs)
+        return jnp.where(unit.support(values), unit.log_prob(values) + logs, -jnp.inf).astype(
+            logs.dtype
+        )
 
     def draw(self, stream: Array, shape: Array, size: int) -> Array:
         """`size` independent draws of X."""
