@@ -15,8 +15,8 @@ from jaxsir.models.priors import Prior
 
 _BINS = 20
 _PRIOR_DRAWS = 20_000
-# A normal posterior half as wide as its prior overlaps it by 0.68, and a third as wide by 0.52.
-_BARELY_IDENTIFIED = 0.6
+# A normal posterior half as wide as its prior overlaps it by 0.68, and a quarter as wide by 0.42.
+_BARELY_IDENTIFIED = 0.4
 # An informative prior on a rate is usually meant, so there only near silence earns a warning.
 _SILENT = 0.85
 _WIDEST_INTERVAL = 10

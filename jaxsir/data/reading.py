@@ -17,6 +17,9 @@ _MISSING = re.compile(r"|na|n/a|#n/a|nan|null|none|unknown|missing|[-.?]", re.IG
 _DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}")
 _COUNT_HEADING = re.compile(r"(new|daily)?[ _]?(cases|counts?|incidence|number|n)", re.IGNORECASE)
 _TIME_HEADING = re.compile(r"(^|[ _])(day|date|week|time|removal)s?($|[ _])", re.IGNORECASE)
+_HEADING = re.compile(
+    r"remov|recover|onset|time|(\b|_)(days?|date|label|name|id)(\b|_)", re.IGNORECASE
+)
 _TOTAL = re.compile(r"(grand )?total|sum|mean|average", re.IGNORECASE)
 _FORMS = "jaxsir reads one column of removal times, or two columns: a label, then the time."
 
@@ -82,10 +85,7 @@ def _is_words(cell: str) -> bool:
 
 def _data_rows(rows: list[Row], name: str) -> list[Row]:
     """The rows below any title and header, checked to be one of the two forms."""
-    first = 0
-    while first < len(rows) and _is_heading(rows[first], is_table=len(rows[-1].cells) > 1):
-        first += 1
-    headings, rows = rows[:first], rows[first:]
+    rows, header = _without_row_numbers(*_below_headings(rows))
     if not rows:
         raise InputError(f"{name}: there are no cases, as no row holds a time. {_FORMS}")
     width = max(len(row.cells) for row in rows)
@@ -94,20 +94,48 @@ def _data_rows(rows: list[Row], name: str) -> list[Row]:
         raise InputError(f"{name}, row {number}: there are {width} columns. {_FORMS}")
     if width == 1:
         return rows
-    if headings:
-        _check_header(headings[-1], name)
+    if header is not None:
+        _check_header(header, name)
     rows = [Row(number, [*cells, "", ""][:2]) for number, cells in rows]
     _check_labels(rows, name)
     return rows
 
 
-def _is_heading(row: Row, is_table: bool) -> bool:
-    first, *others = row.cells
-    filled = [cell for cell in others if cell]
-    if filled:
-        return _is_words(filled[-1]) and not _NUMBER.fullmatch(first)
-    # A lone word above a table is its title, unless it is the label of a row with no time.
-    return _is_words(first) and (not is_table or " " in first or not re.search(r"\d", first))
+def _below_headings(rows: list[Row]) -> tuple[list[Row], Row | None]:
+    """The data, and the last row above them.
+
+    A row of words may also be a person whose time is missing or mistyped. Where it could be,
+    it is left in the data, to be refused there and not dropped here.
+    """
+    first = next((index for index, row in enumerate(rows) if not _may_be_heading(row)), len(rows))
+    if 0 < first < len(rows) and not _names_a_column(rows[first - 1]):
+        width, label = len(rows[first].cells), rows[first].cells[0]
+        follows_header = any(
+            len(row.cells) == width and _names_a_column(row) for row in rows[:first]
+        )
+        fits_the_table = width == 2 and len(rows[first - 1].cells) <= 2 and _is_words(label)
+        first -= follows_header or fits_the_table
+    return rows[first:], rows[first - 1] if first else None
+
+
+def _names_a_column(row: Row) -> bool:
+    return any(_HEADING.search(cell) for cell in row.cells)
+
+
+def _may_be_heading(row: Row) -> bool:
+    filled = [cell for cell in row.cells if cell]
+    return _is_words(filled[-1]) and not _NUMBER.fullmatch(row.cells[0])
+
+
+def _without_row_numbers(rows: list[Row], header: Row | None) -> tuple[list[Row], Row | None]:
+    """Drop the nameless first column of three that R and pandas write."""
+    if header is None or any(len(row.cells) != 3 for row in rows):
+        return rows, header
+    if len(header.cells) == 2 or (len(header.cells) == 3 and not header.cells[0]):
+        return [Row(number, cells[1:]) for number, cells in rows], Row(
+            header.number, header.cells[-2:]
+        )
+    return rows, header
 
 
 def _check_header(header: Row, name: str) -> None:

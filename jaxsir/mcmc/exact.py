@@ -7,6 +7,8 @@ sampling, so the state stays a draw from the joint posterior, and other kernels 
 """
 
 from dataclasses import dataclass, field
+from functools import reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,7 @@ from jaxsir.numerics.checks import InputError
 from jaxsir.numerics.native import native
 
 _DEGREES_OF_FREEDOM = 20
+_DEGREES_IN_A_MIXTURE = 4
 # Each jump leans to the far side of the centre. Means gain far more from that than tails lose.
 _REFLECTION = 0.5
 
@@ -36,12 +39,15 @@ class ExactTuning:
         scale: A lower-triangular root of its scale matrix. It is diagonal if either is held.
         walk: The share of proposals that are random-walk steps.
         band: As for `marginal_log_likelihood`.
+        second: The centre and scale of another t, for a posterior with two modes. Jumps then
+            come from an even mixture of both, with heavier tails.
     """
 
     centre: Array
     scale: Array
     walk: Array
     band: int | None = field(default=None, metadata={"static": True})
+    second: tuple[Array, Array] | None = None
 
 
 def is_markov(posterior: Posterior) -> bool:
@@ -128,26 +134,57 @@ def _propose(
     stream: Array, state: State, posterior: Posterior, tuning: ExactTuning
 ) -> tuple[State, Array]:
     """New rates, and the log of the ratio of the proposal densities, back over forth."""
-    priors, scale = posterior.priors, tuning.scale
+    priors, here = posterior.priors, coordinates(posterior, state)
     free = jnp.array([not priors.transmission.is_fixed, not priors.time_scale.is_fixed])
+    first, second = streams.uniforms(stream, jnp.arange(3, dtype=jnp.int32))
+    normals, stream = jnp.where(free, streams.to_normal(first[:2]), 0), streams.substream(stream, 0)
+    main = _Student(tuning.centre, tuning.scale, free, _DEGREES_OF_FREEDOM)
+    if tuning.second is None:
+        parts, jump = [main], main.reflection(stream, here, normals)
+    else:
+        shapes = (tuning.centre, tuning.scale), tuning.second
+        parts = [_Student(*shape, free, _DEGREES_IN_A_MIXTURE) for shape in shapes]
+        jump = jnp.where(second[2] < 0.5, *(part.draw(stream, normals) for part in parts))
 
-    def misfit(point: Array) -> Array:
-        """The degrees of freedom plus the squared distance from the centre."""
-        offset = jnp.where(free, point - tuning.centre, 0)
-        along_first = offset[0] / scale[0, 0]
-        along_second = (offset[1] - scale[1, 0] * along_first) / scale[1, 1]
-        return _DEGREES_OF_FREEDOM + along_first**2 + along_second**2
+    def log_density(point: Array) -> Array:
+        return reduce(jnp.logaddexp, (part.log_density(point) for part in parts))
 
-    here, power = coordinates(posterior, state), (_DEGREES_OF_FREEDOM + free.sum()) / 2
-    first, second = streams.uniforms(stream, jnp.arange(2, dtype=jnp.int32))
-    step = (scale * jnp.where(free, streams.to_normal(first), 0)).sum(1)
-    # A t is a normal with a random variance. Draw that given the point, then take a step that
-    # is reversible for the normal, and so for the t (Nishihara, Murray and Adams 2014).
-    variance = misfit(here) / 2 / streams.gammas(streams.substream(stream, 0), power, 1)[0]
-    across = tuning.centre - _REFLECTION * (here - tuning.centre)
-    jump = across + jnp.sqrt((1 - _REFLECTION**2) * variance) * step
     # Walks come in many sizes, so that they work even if the scale is poor.
-    walks, walk = second[0] < tuning.walk, here + 3 * step * 10.0 ** -second[1]
+    walks, walk = second[0] < tuning.walk, here + 3 * main.spread(normals) * 10.0 ** -second[1]
     there = jnp.where(walks, walk, jump)
-    correction = jnp.where(walks, 0, power * jnp.log(misfit(there) / misfit(here)))
+    correction = jnp.where(walks, 0, log_density(here) - log_density(there))
     return at_coordinates(posterior, state, there), correction
+
+
+class _Student(NamedTuple):
+    """A Student t in the free coordinates: a normal whose variance is random."""
+
+    centre: Array
+    scale: Array
+    free: Array
+    degrees: int
+
+    def spread(self, normals: Array) -> Array:
+        return (self.scale * normals).sum(1)
+
+    def misfit(self, point: Array) -> Array:
+        """The degrees of freedom plus the squared distance from the centre."""
+        offset = jnp.where(self.free, point - self.centre, 0)
+        along_first = offset[0] / self.scale[0, 0]
+        along_second = (offset[1] - self.scale[1, 0] * along_first) / self.scale[1, 1]
+        return self.degrees + along_first**2 + along_second**2
+
+    def log_density(self, point: Array) -> Array:
+        width = jnp.where(self.free, jnp.stack([self.scale[0, 0], self.scale[1, 1]]), 1).prod()
+        return -(self.degrees + self.free.sum()) / 2 * jnp.log(self.misfit(point)) - jnp.log(width)
+
+    def draw(self, stream: Array, normals: Array) -> Array:
+        variance = self.degrees / 2 / streams.gammas(stream, self.degrees / 2, 1)[0]
+        return self.centre + jnp.sqrt(variance) * self.spread(normals)
+
+    def reflection(self, stream: Array, point: Array, normals: Array) -> Array:
+        """Draw the variance given `point`, then step reversibly for that normal, and so the t."""
+        shape = (self.degrees + self.free.sum()) / 2
+        variance = self.misfit(point) / 2 / streams.gammas(stream, shape, 1)[0]
+        across = self.centre - _REFLECTION * (point - self.centre)
+        return across + jnp.sqrt((1 - _REFLECTION**2) * variance) * self.spread(normals)

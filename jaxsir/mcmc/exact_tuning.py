@@ -18,6 +18,7 @@ from jaxsir.numerics.native import native
 # The band is widened until doubling it changes the log likelihood by less than this.
 BAND_TOLERANCE = 1e-6
 _WALK_SHARE = 0.03
+_R0_THAT_INFECTS_ALL = 4.0
 _WIDEST_SPREAD = 2.0
 # The tuning so far counts as this many draws, so that a short stage cannot spoil it.
 _WEIGHT_OF_TUNING = 200
@@ -27,41 +28,61 @@ LogDensity = Callable[[np.ndarray], float]
 
 def first(posterior: Posterior, states: State) -> ExactTuning:
     """The Student t of the normal approximation, and a band that is wide enough around it."""
-    from scipy.optimize import minimize  # noqa: PLC0415  (slow to import)
-
     priors, slots = posterior.priors, len(posterior.removal_times)
     state = jax.tree.map(lambda leaf: leaf[0], states)
     free = np.array([not priors.transmission.is_fixed, not priors.time_scale.is_fixed])
+    starts = np.asarray(_coordinates(posterior, states))
+    centre = starts.mean(0)
+    band = min(slots, 32 * math.ceil(7 * math.sqrt(slots) / 32))
+    if not free.any():
+        return ExactTuning(centre, np.eye(2), np.float64(0))
     # Axes along which the posterior is roughly round: R0, then the time scale at a fixed R0.
     sign = -1.0 if priors.time_scale.on == "mean_period" else 1.0
     axes = np.array([[1, 2 * sign * (priors.transmission.on == "beta")], [0, 2]])
     axes = (axes if free.all() else np.eye(2)[:, free]) / math.sqrt(posterior.count)
-    centre = np.asarray(_coordinates(posterior, states)).mean(0)
-    band = min(slots, 32 * math.ceil(7 * math.sqrt(slots) / 32))
-    while free.any():
-        density = _log_density_in(posterior, state, band)
-        reach = np.vstack(
-            [np.zeros(free.sum()), np.eye(free.sum()) * math.sqrt(posterior.count) / 2]
+
+    if posterior.count == posterior.population > 1 and free[0]:
+        # The likelihood levels off as beta grows, so the prior may raise a second mode far out.
+        density = _log_density_in(posterior, state, slots)
+        on_beta = priors.transmission.on == "beta"
+        near = np.array([math.log(_R0_THAT_INFECTS_ALL) + sign * on_beta * centre[1], centre[1]])
+        far = np.array(
+            [np.log(np.median(priors.transmission.draw(jax.random.key(0), (99,)))), centre[1]]
         )
-        found = minimize(
-            lambda step, density=density, start=centre: -density(start + axes @ step),
-            reach[0],
-            method="Nelder-Mead",
-            options={"initial_simplex": reach, "xatol": 0.3, "fatol": 0.05, "maxfev": 200},
-        )
-        centre = centre + axes @ found.x
-        covariance = axes @ _covariance(density, centre, axes) @ axes.T + np.diag(~free)
-        scale = np.linalg.cholesky(covariance)
+        modes = [_normal_at_mode(density, start, axes, free) for start in (near, far)]
+        return ExactTuning(*modes[0], np.float64(_WALK_SHARE), None, modes[1])
+
+    while True:
+        density, wider = (_log_density_in(posterior, state, width) for width in (band, 2 * band))
+        centre, scale = _normal_at_mode(density, centre, axes, free)
         corners = centre + 3 * np.vstack([scale.T[free], -scale.T[free]])
-        wider = _log_density_in(posterior, state, 2 * band)
         if band >= slots or all(abs(wider(c) - density(c)) < BAND_TOLERANCE for c in corners):
             return ExactTuning(centre, scale, np.float64(_WALK_SHARE), band)
         band = min(slots, 32 * math.ceil(1.4 * band / 32))
-    return ExactTuning(centre, np.eye(2), np.float64(0))
+
+
+def _normal_at_mode(
+    density: LogDensity, start: np.ndarray, axes: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mode nearest `start`, and a root of the covariance that the curvature there implies."""
+    from scipy.optimize import minimize  # noqa: PLC0415  (slow to import)
+
+    simplex = np.vstack([np.zeros(free.sum()), np.eye(free.sum()) / np.abs(axes).max()])
+    found = minimize(
+        lambda step: -density(start + axes @ step),
+        simplex[0],
+        method="Nelder-Mead",
+        options={"initial_simplex": simplex, "xatol": 0.3, "fatol": 0.05, "maxfev": 200},
+    )
+    centre = start + axes @ found.x
+    covariance = axes @ _covariance(density, centre, axes) @ axes.T + np.diag(~free)
+    return centre, np.linalg.cholesky(covariance)
 
 
 def retuned(tuning: ExactTuning, points: np.ndarray) -> ExactTuning:
     """Blend in the mean and covariance of a stage's points, which have axes (chain, step)."""
+    if tuning.second is not None:
+        return tuning
     # A chain's first points may still be its start, far from the posterior.
     has_moved = np.cumsum(np.any(np.abs(np.diff(points, axis=1)) > 1e-9, -1), 1) >= 4
     offsets = points[:, 1:][has_moved] - tuning.centre

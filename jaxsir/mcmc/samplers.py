@@ -59,7 +59,7 @@ _CORE_MOVES = {
 NAMES = ("auto", *_CORE_MOVES)
 
 # Measured: from about this many cases, trajectories give more effective draws a second.
-_HAMILTONIAN_FROM = 150
+_HAMILTONIAN_FROM = 120
 _CLUSTER_REPEATS = 8
 
 
@@ -151,7 +151,7 @@ def _moves(name: str, posterior: Posterior) -> list[str]:
     if posterior.family.name == "fixed":
         moves.remove("times")
     if name == "combined" and collapsed.can_collapse(posterior):
-        moves = ["partial", "collapsed"]
+        moves = ["collapsed"]
     if not priors.shape.is_fixed and name != "shape-rate":
         moves += ["shape"] * (name != "hamiltonian")
         moves += ["shape_noncentred"] * (name in ("combined", "noncentred", "partially-noncentred"))

@@ -63,6 +63,11 @@ def _candidate(stream: Array, posterior: Posterior, failures: Array) -> State:
     times = removal - periods
     if posterior.family.name != "fixed":
         margins = streams.uniforms(streams.substream(stream, 4), jnp.arange(len(removal)))[0]
+        # If everyone was infected, it may have been all at once. Some chains must start there,
+        # or R-hat could not tell that none had found it.
+        at_once = (posterior.count == posterior.population) & (uniform[4] < 0.5)
+        moment = removal[0] - posterior.mean_period(state) * (0.25 + margins / 300)
+        times = jnp.where(at_once & posterior.is_case, moment, times)
         times = _connected(times, removal, latent, margins * posterior.mean_period(state) / 4)
     state = posterior.with_times(state, times)
 

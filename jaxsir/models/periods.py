@@ -12,7 +12,8 @@ from jax.scipy.special import gammaincc
 from jaxsir.numerics import streams
 from jaxsir.numerics.checks import InputError, Requirement, is_traced, positive
 
-MOST_REJECTIONS = 100_000
+_MOST_REJECTIONS = 100_000
+_GAMMA_REJECTIONS = 64
 _BISECTIONS = 64
 
 _POSITIVE_PARAMETERS: dict[type, tuple[str, ...]] = {
@@ -79,11 +80,24 @@ def draw_remaining(stream: Array, period: dist.Distribution, ages: Array) -> Arr
         hazard = (ages / period.scale) ** period.concentration - jnp.log(uniform)
         whole = period.scale * hazard ** (1 / period.concentration)
     elif type(period) is dist.Gamma:
-        whole = _invert_gamma_tail(period.concentration, ages * period.rate, uniform) / period.rate
+        # Rejection is far cheaper, so invert the tail only for those that it leaves.
+        easy = _reject_shorter(stream, period, ages, _GAMMA_REJECTIONS)
+
+        def invert() -> Array:
+            hard = _invert_gamma_tail(period.concentration, ages * period.rate, uniform)
+            return jnp.where(jnp.isnan(easy), hard / period.rate, easy)
+
+        whole = lax.cond(jnp.isnan(easy).any(), invert, lambda: easy)
     else:
-        whole = _reject_shorter(stream, period, ages)
+        whole = _reject_shorter(stream, period, ages, _MOST_REJECTIONS)
     # Rounding may put a draw a hair below its age.
     return jnp.maximum(whole - ages, 0)
+
+
+def are_usable(lengths: Array) -> Array:
+    """Which drawn periods are numbers, and not negative."""
+    # XLA takes `max(x, 0) >= 0` and the like to be true, even of NaN.
+    return ~jnp.isnan(lengths) & (lengths >= 0)
 
 
 def _invert_gamma_tail(shape: Array, ages: Array, uniform: Array) -> Array:
@@ -101,14 +115,14 @@ def _invert_gamma_tail(shape: Array, ages: Array, uniform: Array) -> Array:
     return jnp.where(tail > 0, high, jnp.nan)
 
 
-def _reject_shorter(stream: Array, period: dist.Distribution, ages: Array) -> Array:
+def _reject_shorter(stream: Array, period: dist.Distribution, ages: Array, most: int) -> Array:
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempts, kept = carry
         fresh = draw(streams.substream(stream, attempts), period, len(ages))
         return attempts + 1, jnp.where(kept < ages, fresh, kept)
 
     def unfinished(carry: tuple[Array, Array]) -> Array:
-        return (carry[0] < MOST_REJECTIONS) & jnp.any(carry[1] < ages)
+        return (carry[0] < most) & jnp.any(carry[1] < ages)
 
     _, kept = lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full_like(ages, -jnp.inf)))
     return jnp.where(kept < ages, jnp.nan, kept)

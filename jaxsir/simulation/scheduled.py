@@ -18,7 +18,7 @@ from jaxsir.models import periods
 from jaxsir.models.sir import SIR
 from jaxsir.numerics import heap, streams
 from jaxsir.numerics.heap import Heap
-from jaxsir.numerics.loops import buffered_while, choose, get, put
+from jaxsir.numerics.loops import choose, get, put
 from jaxsir.numerics.native import native_while
 from jaxsir.simulation.engine import BLOCK, INITIAL_PERIODS, PERIODS, Outcome
 from jaxsir.simulation.tally import Clock, Event, Tally
@@ -117,7 +117,7 @@ class AnyPeriods:
             ages = jnp.where(in_use, self.model.ages.astype(float), 0)
             stream = streams.substream(self.stream, INITIAL_PERIODS)
             due = periods.draw_remaining(stream, self.model.period, ages)
-            valid = jnp.all((due >= 0) | ~in_use)
+            valid = jnp.all(periods.are_usable(due) | ~in_use)
             return self._schedule(queue, jnp.int32(0), tally.infectious, due), valid
 
         Progress = tuple[Array, Array]
@@ -126,9 +126,11 @@ class AnyPeriods:
             block, valid = progress
             due, first = self._periods(INITIAL_PERIODS, block), block * BLOCK
             end = jnp.where(active, jnp.minimum(first + BLOCK, tally.infectious), 0)
-            return (block + 1, valid & jnp.all(due >= 0)), self._schedule(queue, first, end, due)
+            return (block + 1, valid & periods.are_usable(due).all()), self._schedule(
+                queue, first, end, due
+            )
 
-        (_, valid), queue = buffered_while(
+        (_, valid), queue = native_while(
             lambda progress: progress[0] * BLOCK < tally.infectious,
             add_block,
             (jnp.int32(0), jnp.bool_(True)),
@@ -138,7 +140,7 @@ class AnyPeriods:
 
     def draw(self, block: Array) -> tuple[Draw, Array]:
         lengths = self._periods(PERIODS, block)
-        return Draw(_exponentials(self.stream, block), lengths), jnp.all(lengths >= 0)
+        return Draw(_exponentials(self.stream, block), lengths), periods.are_usable(lengths).all()
 
     def propose(self, tally: Tally, hidden: Heap, draw: Draw) -> Event:
         return next_event(self.model, tally, hidden.smallest[0], draw.exponential)

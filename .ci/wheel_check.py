@@ -1,0 +1,26 @@
+"""Build the wheel, install it alone in a new environment, and fit an outbreak from elsewhere."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+with tempfile.TemporaryDirectory() as name:
+    folder = Path(name)
+    build = [sys.executable, "-m", "build", "--outdir", folder, Path(__file__).parents[1]]
+    subprocess.run(build, check=True, stdout=subprocess.DEVNULL)
+    venv.create(folder / "env", with_pip=True)
+    (wheel,) = folder.glob("*.whl")
+    subprocess.run([folder / "env/bin/pip", "install", "--quiet", wheel], check=True)
+    command = [folder / "env/bin/jaxsir", "fit", "abakaliki", "--json"]
+    output = subprocess.check_output(command, cwd=folder, env=os.environ | {"XDG_CACHE_HOME": name})
+
+result = json.loads(output)
+r0 = result["parameters"]["R0"]["mean"]
+# The exact mean is 1.1677, and at an ESS of 1,000 five standard errors are 0.05.
+if not result["converged"] or abs(r0 - 1.1677) > 0.05:
+    sys.exit(f"The installed wheel gave a wrong fit: {result}")
+print(f"The installed wheel fits Abakaliki: R0 = {r0:.3f}")

@@ -1,0 +1,183 @@
+"""Fits give the right posterior."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jaxsir
+from jaxsir.likelihood import log_product, marginal_log_likelihood
+from jaxsir.likelihood.augmented import exposure
+from tests.support import (
+    ALPHA,
+    KEY,
+    REFERENCE,
+    Z,
+    assert_same_posterior,
+    cases_named,
+    major_outbreak,
+    monte_carlo_error,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxsir.FitWarning")
+
+CLASSIC = ["centred", "block", "noncentred", "partially-noncentred", "collapsed"]
+GAMMA_2 = {"period": "gamma", "shape": 2}
+
+
+def assert_moments(draws, mean, sd, *, reference_error=0.0):
+    for statistic, value, expected in (("mean", draws.mean(), mean), ("sd", draws.std(), sd)):
+        error = np.hypot(monte_carlo_error(draws, statistic), reference_error)
+        assert value == pytest.approx(expected, abs=Z * error), statistic
+
+
+@pytest.mark.parametrize(
+    ("entry", "sampler"),
+    [
+        pytest.param(
+            entry,
+            sampler,
+            id=f"{entry['data']}-{entry['period']}-{sampler}",
+            marks=[pytest.mark.long] * (sampler != "auto" and entry["data"] != "abakaliki"),
+        )
+        for sampler in ["auto", *CLASSIC, "hamiltonian"]
+        for entry in REFERENCE["posteriors"]
+    ],
+)
+def test_every_sampler_matches_the_reference(entry, sampler):
+    model = {"period": entry["period"], "shape": entry.get("shape")}
+    draws = {"hamiltonian": 8_000, "noncentred": 100_000}.get(sampler, 25_000)
+    fit = jaxsir.fit(KEY, cases_named(entry["data"]), sampler=sampler, draws=draws, **model)
+    assert fit.summary()["gamma"]["ess_bulk"] > 500
+    for name in ("beta", "gamma", "R0"):
+        error = entry[name]["sd"] / np.sqrt(200_000) if entry["period"] == "gamma" else 0
+        assert_moments(fit.draws[name], **entry[name], reference_error=error)
+
+
+@pytest.mark.parametrize("sampler", ["exact", "collapsed"])
+def test_the_examples_of_oneill_and_roberts_match_quadrature(sampler):
+    """Their 1999 examples: five cases among ten, and Abakaliki under improper priors."""
+    small = jaxsir.Cases([0, 1.52292, 1.55004, 1.93064, 2.67492], 10)
+    for cases, prior, rate, gamma in [
+        (small, (0.1, 0.1), (0.0972, 0.0036), (0.791, 0.211)),
+        (cases_named("abakaliki"), (0.0, 0.0), (0.000854, 6.9e-8), (0.0907, 7.9e-4)),
+    ]:
+        priors = dict.fromkeys(["beta", "gamma"], dist.Gamma(*prior, validate_args=False))
+        draws = jaxsir.fit(KEY, cases, priors=priors, sampler=sampler, draws=10_000).draws
+        for values, (mean, variance) in (
+            (draws["beta"] / cases.population, rate),
+            (draws["gamma"], gamma),
+        ):
+            # The figures are rounded to two or three digits.
+            assert_moments(
+                values, mean, np.sqrt(variance), reference_error=1e-3 * np.sqrt(variance)
+            )
+
+
+@pytest.mark.parametrize("sampler", ["exact", "combined"])
+def test_one_case_has_its_closed_form_posterior(sampler):
+    """The likelihood is gamma / (gamma + beta (N - 1) / N), so beta + gamma keeps its prior."""
+    draws = jaxsir.fit(KEY, jaxsir.Cases([3.0], 51), sampler=sampler, draws=25_000).draws
+    total = (draws["beta"] + draws["gamma"])[:, ::25].ravel()
+    assert stats.kstest(total, stats.gamma(2, scale=1000).cdf).pvalue > ALPHA
+    share = np.linspace(0, 1, 100_001)
+    weights = share / (share + (1 - share) * 50 / 51)
+    mean = np.average(share, weights=weights)
+    sd = np.sqrt(np.average((share - mean) ** 2, weights=weights))
+    assert_moments(draws["gamma"] / (draws["beta"] + draws["gamma"]), mean, sd)
+
+
+@pytest.mark.parametrize(
+    ("sampler", "draws"),
+    [("exact", 5_000), pytest.param("combined", 100_000, marks=pytest.mark.long)],
+)
+def test_with_everyone_infected_both_modes_get_their_weight(sampler, draws, x64):
+    cases = cases_named("teaching_all_infected.txt")
+    beta, gamma = (
+        axis.ravel() for axis in np.meshgrid(np.geomspace(1, 2e4, 80), np.geomspace(0.15, 2.5, 40))
+    )
+    logs = jax.lax.map(
+        lambda rates: marginal_log_likelihood(
+            cases.removal_times, 51, beta=rates[0], gamma=rates[1]
+        ),
+        (beta, gamma),
+    )
+    weights = np.exp(logs - logs.max() - (beta + gamma) / 1000) * beta * gamma
+    assert 0.05 < np.average(beta > 50, weights=weights) < 0.95
+    fit = jaxsir.fit(KEY, cases, sampler=sampler, draws=draws)
+    for name, values in (("beta", np.log(beta)), ("gamma", np.log(gamma))):
+        mean = np.average(values, weights=weights)
+        assert_moments(
+            np.log(fit.draws[name]),
+            mean,
+            np.sqrt(np.average((values - mean) ** 2, weights=weights)),
+        )
+
+
+def test_fixed_periods_match_quadrature(x64):
+    cases = cases_named("abakaliki")
+    lengths, removal = np.linspace(13.0005, 60.0005, 20_000), cases.removal_times
+    products, exposures = jax.vmap(
+        lambda d: (log_product(removal - d, removal), exposure(removal - d, removal, 120))
+    )(lengths)
+    # Beta is integrated out, and gamma's prior is moved to the length.
+    logs = products - 30 * np.log(0.001 + exposures / 120) - 0.001 / lengths - 2 * np.log(lengths)
+    weights = np.exp(logs - logs.max())
+    mean = np.average(lengths, weights=weights)
+    fit = jaxsir.fit(KEY, cases, period="fixed", draws=25_000)
+    assert_moments(
+        fit.draws["mean_period"], mean, np.sqrt(np.average((lengths - mean) ** 2, weights=weights))
+    )
+
+
+def test_both_coordinates_for_a_shape_agree_and_mean_variance_mixes_better():
+    options = {"period": "gamma", "shape": "estimate", "draws": 50_000}
+    usual, compared = (
+        jaxsir.fit(KEY, cases_named("abakaliki"), sampler=s, **options)
+        for s in ("centred", "shape-rate")
+    )
+    assert_same_posterior(usual, compared, ["beta", "mean_period", "shape"])
+    assert usual.summary()["shape"]["ess_bulk"] > 1.5 * compared.summary()["shape"]["ess_bulk"]
+
+
+def test_a_numpyro_family_gives_what_its_named_twin_gives():
+    cases = cases_named("abakaliki")
+    named = jaxsir.fit(KEY, cases, draws=10_000, **GAMMA_2)
+    custom = jaxsir.fit(KEY, cases, draws=10_000, period=lambda a: dist.Chi2(2 * a), shape=2.0)
+    assert_same_posterior(named, custom, ["beta", "mean_period", "R0"])
+
+
+def test_the_fast_samplers_agree_on_a_thousand_cases():
+    cases = major_outbreak(1255)
+    exact = jaxsir.fit(KEY, cases)
+    assert (exact.sampler, exact.warnings) == ("exact", [])
+    assert_same_posterior(exact, jaxsir.fit(KEY, cases, sampler="hamiltonian", draws=2_500))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sampler", [*CLASSIC, "combined"])
+def test_every_classic_sampler_agrees_on_a_thousand_cases(sampler):
+    cases = major_outbreak(1255)
+    slow = jaxsir.fit(KEY, cases, sampler=sampler, chains=2, warmup=1_500, draws=8_000)
+    assert slow.summary()["gamma"]["ess_bulk"] > 20
+    assert_same_posterior(jaxsir.fit(KEY, cases), slow)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "model",
+    [
+        GAMMA_2,
+        {"period": "gamma", "shape": "estimate"},
+        {"period": "weibull", "shape": 1.5, "latent": 0.2},
+        GAMMA_2 | {"latent": "estimate", "priors": {"latent": dist.Gamma(2.0, 8.0)}},
+    ],
+    ids=["gamma", "unknown shape", "weibull and latent", "unknown latent"],
+)
+def test_trajectories_agree_with_single_site_updates_for_other_periods(model):
+    cases = major_outbreak(300, shape=2)
+    fast = jaxsir.fit(KEY, cases, **model)
+    assert (fast.sampler, fast.converged) == ("hamiltonian", True)
+    slow = jaxsir.fit(KEY, cases, sampler="combined", draws=20_000, **model)
+    assert_same_posterior(fast, slow, list(fast.summary()))
