@@ -66,7 +66,7 @@ def join(trees: Sequence[Any], axis: int) -> Any:
 def start(
     key: Array, sampler: Sampler, posteriors: Sequence[Posterior], chains: int, keep_times: bool
 ) -> Chains:
-    """Dispersed chains. Chain c has the same key for every posterior, however many there are."""
+    """Dispersed chains. Chain c has one key, whatever the posterior or number of chains."""
     started = [
         jax.device_get(_start(key, posterior, np.arange(chains))) for posterior in posteriors
     ]
@@ -75,7 +75,7 @@ def start(
             hint = " A latent period may be too long for the gaps." * posterior.priors.has_latent
             raise InputError(
                 "The model cannot produce these data: no infection times were found that give "
-                f"every case but one a source.{hint} Use a period or priors that allow more variety."
+                f"every case but one a source.{hint} Try another period, or wider priors."
             )
     tunings = [
         adaptation.first_tuning(sampler, p, s[1]) for p, s in zip(posteriors, started, strict=True)

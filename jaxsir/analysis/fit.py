@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -31,7 +31,7 @@ from jaxsir.numerics.checks import (
 )
 from jaxsir.numerics.stopwatch import stopwatch
 
-Period = str | dist.Distribution | Builder
+Period: TypeAlias = str | dist.Distribution | Builder
 SamplerChoice = str | Callable[[Posterior], Step]
 
 _MOST_STEPS = 2**30

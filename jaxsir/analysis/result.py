@@ -55,7 +55,7 @@ class Fit:
     _trace: Trace
 
     def summary(self) -> Summary:
-        """Means, intervals and diagnostics, as in `summary()["R0"]["mean"]`. It prints as a table."""
+        """Statistics and diagnostics, as in `summary()["R0"]["mean"]`. Prints as a table."""
         return self._summary
 
     def resume(self, draws: int, *, progress: bool | None = None) -> "Fit":

@@ -1,6 +1,7 @@
 """Means, intervals and convergence diagnostics, and a table of them."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -55,7 +56,7 @@ def diagnostics_library() -> Any:
 
 
 def summarise(draws: Mapping[str, np.ndarray], held: set[str]) -> Summary:
-    """Statistics and diagnostics for draws with axes (chain, draw). Those `held` get no diagnostics."""
+    """Statistics of draws with axes (chain, draw), and diagnostics for those not `held`."""
 
     def row(name: str, _stopped: object) -> Statistics:
         if name in held:
@@ -63,7 +64,9 @@ def summarise(draws: Mapping[str, np.ndarray], held: set[str]) -> Summary:
             return describe(np.full(2, value)) | _diagnose(None)
         return describe(draws[name]) | _diagnose(draws[name])
 
-    return Summary(zip(draws, machine.on_all_cores(row, draws), strict=True))
+    # ArviZ swaps the process's warning filters, which from several threads can leave them off.
+    with warnings.catch_warnings():
+        return Summary(zip(draws, machine.on_all_cores(row, draws), strict=True))
 
 
 def _diagnose(draws: np.ndarray | None) -> Statistics:

@@ -68,7 +68,8 @@ def warnings_for(
         explained = {"transmission"}
         yield (
             "Everyone was infected, so the data cannot say how large beta and R0 might be: their "
-            "means and upper limits depend on the prior. Give what you know with --prior-r0 SHAPE,RATE."
+            "means and upper limits depend on the prior. Give what you know with "
+            "--prior-r0 SHAPE,RATE."
         )
     for role, remedy in _REMEDIES.items():
         name = getattr(priors, role).on

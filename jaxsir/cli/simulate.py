@@ -58,11 +58,9 @@ def simulate(
         with stopwatch() as seconds:
             outbreaks = jaxsir.ensemble(key, model, runs, until=until)
             counts = {status: int(np.sum(outbreaks.status == status)) for status in jaxsir.Status}
-            if counts[jaxsir.Status.INVALID] or counts[jaxsir.Status.OVERFLOW]:
-                raise InputError(
-                    "The rates or periods are beyond the range of 32-bit numbers. Use another "
-                    "unit of time, or set JAX_ENABLE_X64=1."
-                )
+            for status in (jaxsir.Status.INVALID, jaxsir.Status.OVERFLOW):
+                if counts[status]:
+                    raise InputError(status.message)
             summary = Summary({name: describe(getattr(outbreaks, name)) for name in _QUANTITIES})
         if file is not None:
             _write_rows(file, outbreaks)
@@ -82,9 +80,8 @@ def simulate(
         print(
             f"Model:   SIR among {population:,}, from {initial:,} infectious, with {period} periods"
         )
-        print(
-            f"Rates:   beta {beta:.4g}, gamma {gamma:.4g}, mean period {units / gamma:.4g}, R0 {beta * units / gamma:.4g}"
-        )
+        rates = f"beta {beta:.4g}, gamma {gamma:.4g}, mean period {units / gamma:.4g}"
+        print(f"Rates:   {rates}, R0 {beta * units / gamma:.4g}")
         print(f"Runs:    {runs:,}, with {events:,} events in all, seed {seed}\n\n{summary}")
     common.print_notes(warnings, seconds)
 

@@ -124,7 +124,7 @@ def _names_a_column(row: Row) -> bool:
 
 def _may_be_heading(row: Row) -> bool:
     filled = [cell for cell in row.cells if cell]
-    return _is_words(filled[-1]) and not _NUMBER.fullmatch(row.cells[0])
+    return bool(filled) and _is_words(filled[-1]) and not any(map(_NUMBER.fullmatch, filled))
 
 
 def _without_row_numbers(rows: list[Row], header: Row | None) -> tuple[list[Row], Row | None]:
@@ -180,7 +180,7 @@ def _uses_decimal_commas(rows: list[Row], name: str) -> bool:
 
 
 def _time(row: Row, name: str, decimal_commas: bool) -> float:
-    cell = row.cells[-1]
+    cell = " ".join(row.cells[-1].split())
     place = f"{name}, row {row.number}"
     plain = (cell.replace(",", ".") if decimal_commas else cell).replace("\N{MINUS SIGN}", "-")
     if _NUMBER.fullmatch(plain) and math.isfinite(float(plain)):

@@ -17,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_NONE = "\x00"
 _QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -57,8 +58,13 @@ def split(text: str, name: str) -> list[Row]:
         rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"{name}, row {reader.line_num}: cannot be read ({error}).") from None
-    rows = [row for row in rows if any(row.cells)]
-    used = {column for row in rows for column, cell in enumerate(row.cells) if cell}
+    # A lone `""` is how a missing value is written in a list, so it is not an empty row.
+    rows = [
+        row
+        for row in rows
+        if any(row.cells) or (delimiter == _NONE and lines[row.number - 1].strip() == '""')
+    ]
+    used = {column for row in rows for column, cell in enumerate(row.cells) if cell} or {0}
     return [Row(number, [c for j, c in enumerate(cells) if j in used]) for number, cells in rows]
 
 
@@ -75,4 +81,4 @@ def _delimiter(lines: list[str]) -> str:
     decimal_commas = sum(bool(re.search(r"\S\s+[^,\s]+,\d+\s*$", line)) for line in bare)
     if " " in common and common[0] == "," and decimal_commas and rows_with[","] < rows_with[" "]:
         return " "
-    return common[0] if common else "\x00"
+    return common[0] if common else _NONE

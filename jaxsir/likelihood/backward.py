@@ -21,6 +21,8 @@ _NEWTON_STEPS = 4
 # An attempt succeeds about once in sqrt(2 pi k) for k infections, so this is never reached.
 _MOST_ATTEMPTS = 100_000
 
+Search = tuple[Array, Array]
+
 
 def infection_times(stream: Array, process: Process, times: Array, windows: Window) -> Array:
     """Each case's infection time, in order of removal, given the windows of the forward pass."""
@@ -55,11 +57,11 @@ def _infected_at_removals(stream: Array, process: Process, times: Array, windows
             fits = terms_for(growth * gap) < _NARROW
             return lax.cond(fits, lambda: draw(near, _NARROW), lambda: draw(lowest, width))
 
-        infected = lax.cond(removed < process.count, draw_cheaply, lambda: process.count)
+        infected = lax.cond(removed < process.size, draw_cheaply, lambda: process.size)
         return infected, infected
 
     steps = slots, jnp.diff(times, append=jnp.inf), uniforms
-    return lax.scan(step_back, process.count, steps, reverse=True)[1].astype(jnp.int32)
+    return lax.scan(step_back, process.size, steps, reverse=True)[1].astype(jnp.int32)
 
 
 def _choose(weights: Array, last: Array, uniform: Array) -> Array:
@@ -88,9 +90,7 @@ def _ascending_times(stream: Array, process: Process, times: Array, infected: Ar
         gap_stream = streams.substream(stream, removed)
         return removed + 1, _fill_gap(gap_stream, process, removed, counts, span, ascending)
 
-    return buffered_while(lambda r: r < process.count, fill, jnp.int32(1), times[0] - until_first)[
-        1
-    ]
+    return buffered_while(lambda r: r < process.size, fill, jnp.int32(1), times[0] - until_first)[1]
 
 
 def _fill_gap(
@@ -129,7 +129,6 @@ def _fill_gap(
         return tilt + total * (total / gap - 1) / slope
 
     tilt = lax.fori_loop(0, jnp.where(infections > 0, _NEWTON_STEPS, 0), improve, 1 / gap)
-    Search = tuple[Array, Array]
 
     def attempt(search: Search, ascending: Array, active: ArrayLike) -> tuple[Search, Array]:
         start = search[0] * (infections + 1)
@@ -171,4 +170,4 @@ def _assigned(stream: Array, process: Process, ascending: Array, infected: Array
         return (pool, choice, get(pool, slot)), get(pool, choice)
 
     _, times = lax.scan(claim, (ascending, jnp.int32(0), ascending[0]), (slots, chosen))
-    return jnp.where(slots < process.count, times, jnp.inf)
+    return jnp.where(slots < process.size, times, jnp.inf)

@@ -26,23 +26,25 @@ from jaxsir.numerics.native import native
 # A gap that needs more pieces than this holds some ten million events' worth of rate.
 _MOST_PIECES = 100_000
 
+Carry = tuple[Array, Array, Array, Array, Array]
+
 
 class Process(NamedTuple):
-    """The birth process of a finished outbreak of `count` cases."""
+    """The birth process of a finished outbreak of `size` cases."""
 
     beta: Array
     gamma: Array
     population: Array
-    count: Array
+    size: Array
 
     def rates(self, infected: Array, removed: ArrayLike) -> tuple[Array, Array]:
         """The rates of infection and of removal; 0 in states that the data rule out."""
-        infectious = jnp.where(infected <= self.count, jnp.maximum(infected - removed, 0), 0)
+        infectious = jnp.where(infected <= self.size, jnp.maximum(infected - removed, 0), 0)
         contact = self.beta / self.population
         return contact * (self.population - infected) * infectious, self.gamma * infectious
 
     def pace(self, lowest: Array, highest: Array, removed: Array) -> tuple[Array, Array]:
-        """A bound on the total rate over a range of c, and on how fast its uniformised weight grows."""
+        """Bounds over a range of c: on the total rate, and on the uniformised weight's growth."""
         contact = self.beta / self.population
         busiest = jnp.clip((self.population + removed + self.gamma / contact) / 2, lowest, highest)
         pace = sum(self.rates(busiest, removed), jnp.zeros(()))
@@ -158,15 +160,15 @@ def forward(process: Process, times: Array, width: int) -> tuple[Array, Window]:
             moved = Window(window.lowest, weights)
             if width < len(times):
                 mean = jnp.sum(window.weights * window.infected)
-                moved = _centred(moved, width, mean, removed + 1, process.count)
+                moved = _centred(moved, width, mean, removed + 1, process.size)
             weights, log_mass = evolve(process, moved, removed, gap)
             return Window(moved.lowest, weights), total + log_mass
 
         def finish() -> tuple[Window, Array]:
             ended = jnp.where(window.infected == removed, window.weights, 0).sum() * process.gamma
-            return window, total + jnp.log(jnp.where(removed == process.count, ended, 1))
+            return window, total + jnp.log(jnp.where(removed == process.size, ended, 1))
 
-        return lax.cond(removed < process.count, cross_gap, finish), window
+        return lax.cond(removed < process.size, cross_gap, finish), window
 
     removals = 1 + jnp.arange(len(times), dtype=float)
     (_, total), windows = lax.scan(past_removal, (window, total), (removals, gaps))
@@ -184,7 +186,7 @@ def _before_first_removal(process: Process, slots: int, width: int) -> tuple[Win
         return (reached * chance, mean + reached), reached
 
     (_, mean), reached = lax.scan(onward, (jnp.ones(()), jnp.zeros(())), births / totals)
-    window = _centred(Window(jnp.ones(()), reached / totals), width, mean, 1, process.count)
+    window = _centred(Window(jnp.ones(()), reached / totals), width, mean, 1, process.size)
     mass = window.weights.sum()
     return Window(window.lowest, window.weights / mass), jnp.log(mass)
 
@@ -203,9 +205,8 @@ def evolve(
     With `down_from`, the highest c that has weight, they are carried backwards.
     """
     infected, backward = window.infected, down_from is not None
-    highest = jnp.minimum(infected[-1], process.count) if down_from is None else down_from
+    highest = jnp.minimum(infected[-1], process.size) if down_from is None else down_from
     longest = 0.3 * jnp.log(jnp.finfo(infected.dtype).max)
-    Carry = tuple[Array, Array, Array, Array, Array]
 
     def cross_piece(carry: Carry) -> Carry:
         pieces, remaining, lowest, weights, log_mass = carry
@@ -268,6 +269,6 @@ def upper_bound(process: Process, times: Array) -> Array:
     """A cheap bound on the log likelihood: each gap's greatest hazard times its best survival."""
     removed = 1 + jnp.arange(len(times) - 1, dtype=float)
     # The total rate is concave in c, so it is least at one end.
-    slowest = jnp.minimum(*(sum(process.rates(c, removed)) for c in (removed + 1, process.count)))
-    terms = jnp.log(process.gamma * (process.count - removed)) - slowest * jnp.diff(times)
-    return jnp.where(removed < process.count, terms, 0).sum()
+    slowest = jnp.minimum(*(sum(process.rates(c, removed)) for c in (removed + 1, process.size)))
+    terms = jnp.log(process.gamma * (process.size - removed)) - slowest * jnp.diff(times)
+    return jnp.where(removed < process.size, terms, 0).sum()

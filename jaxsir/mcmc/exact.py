@@ -1,14 +1,15 @@
 """A sampler on the exact marginal likelihood of the Markov model.
 
 With the infection times summed out, only beta and gamma are left. They are proposed on the log
-scale from a Student t fitted in warm-up, which gives draws about as good as independent ones, or by a random
-walk, which guards against a poor fit. Each accepted pair gets fresh infection times by backward
-sampling, so the state stays a draw from the joint posterior, and other kernels can follow.
+scale from a Student t fitted in warm-up, which gives draws about as good as independent ones, or
+by a random walk, which guards against a poor fit. Each accepted pair gets fresh infection times
+by backward sampling, so the state stays a draw from the joint posterior, and other kernels can
+follow.
 """
 
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,11 +44,11 @@ class ExactTuning:
             come from an even mixture of both, with heavier tails.
     """
 
-    centre: Array
-    scale: Array
-    walk: Array
+    centre: Any
+    scale: Any
+    walk: Any
     band: int | None = field(default=None, metadata={"static": True})
-    second: tuple[Array, Array] | None = None
+    second: tuple[Any, Any] | None = None
 
 
 def is_markov(posterior: Posterior) -> bool:
@@ -86,7 +87,7 @@ def update_exact(
     # Wild proposals are the slowest to evaluate, and the bound rejects them for nothing.
     process = process_of(posterior, proposal)
     hopeful = marginal.upper_bound(process, times) > needed
-    process = process._replace(count=jnp.where(hopeful, process.count, 1))
+    process = process._replace(size=jnp.where(hopeful, process.size, 1))
 
     def decide() -> tuple[Array, Array, Array]:
         proposed, windows = marginal.forward(process, times, width)
@@ -144,7 +145,9 @@ def _propose(
     else:
         shapes = (tuning.centre, tuning.scale), tuning.second
         parts = [_Student(*shape, free, _DEGREES_IN_A_MIXTURE) for shape in shapes]
-        jump = jnp.where(second[2] < 0.5, *(part.draw(stream, normals) for part in parts))
+        jump = jnp.where(
+            second[2] < 0.5, parts[0].draw(stream, normals), parts[1].draw(stream, normals)
+        )
 
     def log_density(point: Array) -> Array:
         return reduce(jnp.logaddexp, (part.log_density(point) for part in parts))

@@ -16,7 +16,7 @@ from jaxsir.mcmc.posterior import Posterior, State, log_prior
 from jaxsir.numerics.native import native
 
 # The band is widened until doubling it changes the log likelihood by less than this.
-BAND_TOLERANCE = 1e-6
+_BAND_TOLERANCE = 1e-6
 _WALK_SHARE = 0.03
 _R0_THAT_INFECTS_ALL = 4.0
 _WIDEST_SPREAD = 2.0
@@ -34,8 +34,6 @@ def first(posterior: Posterior, states: State) -> ExactTuning:
     starts = np.asarray(_coordinates(posterior, states))
     centre = starts.mean(0)
     band = min(slots, 32 * math.ceil(7 * math.sqrt(slots) / 32))
-    if not free.any():
-        return ExactTuning(centre, np.eye(2), np.float64(0))
     # Axes along which the posterior is roughly round: R0, then the time scale at a fixed R0.
     sign = -1.0 if priors.time_scale.on == "mean_period" else 1.0
     axes = np.array([[1, 2 * sign * (priors.transmission.on == "beta")], [0, 2]])
@@ -55,8 +53,8 @@ def first(posterior: Posterior, states: State) -> ExactTuning:
     while True:
         density, wider = (_log_density_in(posterior, state, width) for width in (band, 2 * band))
         centre, scale = _normal_at_mode(density, centre, axes, free)
-        corners = centre + 3 * np.vstack([scale.T[free], -scale.T[free]])
-        if band >= slots or all(abs(wider(c) - density(c)) < BAND_TOLERANCE for c in corners):
+        corners = centre + 3 * np.vstack([np.zeros(2), scale.T[free], -scale.T[free]])
+        if band >= slots or all(abs(wider(c) - density(c)) < _BAND_TOLERANCE for c in corners):
             return ExactTuning(centre, scale, np.float64(_WALK_SHARE), band)
         band = min(slots, 32 * math.ceil(1.4 * band / 32))
 
@@ -67,6 +65,8 @@ def _normal_at_mode(
     """The mode nearest `start`, and a root of the covariance that the curvature there implies."""
     from scipy.optimize import minimize  # noqa: PLC0415  (slow to import)
 
+    if not free.any():
+        return start, np.eye(2)
     simplex = np.vstack([np.zeros(free.sum()), np.eye(free.sum()) / np.abs(axes).max()])
     found = minimize(
         lambda step: -density(start + axes @ step),

@@ -10,7 +10,7 @@ partial non-centring, under which the parameters can cross their posterior in on
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,13 +38,13 @@ class HamiltonianTuning(NamedTuple):
         slopes: For each of those, how far each score moves with it.
     """
 
-    step_size: Array
-    steps: Array
-    lead: Array
-    spacing: Array
-    moving: Array
-    scale: Array
-    slopes: Array
+    step_size: Any
+    steps: Any
+    lead: Any
+    spacing: Any
+    moving: Any
+    scale: Any
+    slopes: Any
 
 
 @jax.jit

@@ -7,6 +7,7 @@ often as a move with beta integrated out (Neal and Roberts 2005), under any prio
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsir.mcmc.posterior import (
     Info,
@@ -40,7 +41,7 @@ def shifted(posterior: Posterior, state: State, shift: Array) -> State:
     return with_held_values(posterior, with_quantity(posterior, moved, name, scale))
 
 
-def along(coordinate: int, distance: Array) -> Array:
+def along(coordinate: int, distance: ArrayLike) -> Array:
     """A shift of one coordinate."""
     return jnp.where(jnp.arange(3) == coordinate, distance, 0.0)
 

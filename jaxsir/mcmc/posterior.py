@@ -138,7 +138,7 @@ class Posterior:
         return self.family.mean(state.shape) / state.gamma
 
     def log_density(self, state: State) -> Array:
-        """The log posterior, up to a constant, over the infection times and the logs of the rest."""
+        """The unnormalised log posterior of the infection times and the logs of the rest."""
         total = log_prior(self, state) + log_transmission(self, state) + log_periods(self, state)
         total += augmented.log_product_of(state.sources, self.is_case)
         return jnp.where(jnp.isnan(total), -jnp.inf, total)

@@ -44,7 +44,7 @@ def log_units(family: Family, shape: Array, scores: Array) -> tuple[Array, Array
 def periods_and_log_volume(
     posterior: Posterior, state: State, scores: Array, counted: Array
 ) -> tuple[Array, Array]:
-    """The periods at `scores`, and the log volume of those `counted` for a unit volume of scores."""
+    """The periods at `scores`, and the log volume of the `counted` per unit volume of scores."""
     logs, log_slopes = log_units(posterior.family, state.shape, scores)
     logs -= jnp.log(state.gamma)
     return jnp.exp(logs), jnp.where(counted, logs + log_slopes, 0).sum()

@@ -10,6 +10,8 @@ from jaxsir.numerics import streams
 _MOST_WIDENINGS = 32
 _MOST_SHRINKS = 200
 
+Search = tuple[Array, Array, Array, Array, Array]
+
 
 def slice_shift(stream: Array, log_density: Callable[[Array], Array]) -> Array:
     """Draw a shift that leaves `log_density(shift)` invariant, from a current shift of 0.
@@ -34,8 +36,6 @@ def slice_shift(stream: Array, log_density: Callable[[Array], Array]) -> Array:
         jnp.stack([leftwards, _MOST_WIDENINGS - 1 - leftwards]),
     )
     low, high = lax.map(lambda side: step_out(*side), sides)
-
-    Search = tuple[Array, Array, Array, Array, Array]
 
     def shrink(search: Search) -> Search:
         tries, low, high, _, _ = search

@@ -18,6 +18,8 @@ from jaxsir.numerics.native import native
 
 _MOST_ATTEMPTS = 200
 
+Search = tuple[Array, State, Array]
+
 
 @jax.jit
 def initial_state(key: Array, posterior: Posterior) -> State:
@@ -28,7 +30,6 @@ def initial_state(key: Array, posterior: Posterior) -> State:
     priors make the data impossible, `posterior.log_density` of the result is `-inf`.
     """
     stream = streams.from_key(key)
-    Search = tuple[Array, State, Array]
 
     def attempt(search: Search) -> Search:
         state = _candidate(streams.substream(stream, search[0]), posterior, search[0])
@@ -98,7 +99,10 @@ def _connected(times: Array, removal: Array, latent: Array, margins: Array) -> A
     """Bring forward as few infections as it takes for every case but one to have a source."""
     previous_removal = jnp.concatenate([jnp.array([jnp.inf]), removal[:-1]])
     _, earliest_to_come = lax.scan(
-        lambda earliest, time: (jnp.minimum(earliest, time),) * 2, jnp.inf, times, reverse=True
+        lambda earliest, time: (jnp.minimum(earliest, time),) * 2,
+        jnp.full((), jnp.inf),
+        times,
+        reverse=True,
     )
     stranded = (earliest_to_come >= previous_removal) & jnp.isfinite(removal)
     times = jnp.where(stranded, previous_removal - margins, times)

@@ -18,12 +18,8 @@ from jaxsir.numerics.packing import Packed, pack
 
 Builder = Callable[[Any], dist.Distribution]
 
-NAMED: dict[str, Builder] = {
-    "exponential": lambda _: dist.Exponential(1.0, validate_args=False),
-    "gamma": lambda shape: dist.Gamma(shape, 1.0, validate_args=False),
-    "weibull": lambda shape: dist.Weibull(1.0, shape, validate_args=False),
-    "fixed": lambda _: dist.Delta(1.0, validate_args=False),
-}
+
+NAMED = ("exponential", "gamma", "weibull", "fixed")
 _SHAPELESS = ("exponential", "fixed")
 _MOST_STAGES = 8
 
@@ -35,26 +31,26 @@ class Family:
 
     Attributes:
         name: One of `NAMED`, or "custom".
-        builder: X as a function of the shape, unless `given` is X.
+        builder: A custom X as a function of the shape.
+        given: A custom X with no shape.
         stages: The number of exponential stages that make up X, if few and fixed.
     """
 
     name: str = field(metadata={"static": True})
-    builder: Builder | None = field(metadata={"static": True})
+    builder: Builder | None = field(default=None, metadata={"static": True})
     given: Packed | None = None
     stages: int | None = field(default=None, metadata={"static": True})
 
     @property
     def has_shape(self) -> bool:
         """Whether X depends on a shape parameter."""
-        return self.builder is not None and self.name not in _SHAPELESS
+        return self.given is None and self.name not in _SHAPELESS
 
     def unit(self, shape: Any) -> dist.Distribution:
         """X, which is the period when gamma is 1."""
         if self.builder is not None:
             return self.builder(shape)
-        assert self.given is not None
-        return self.given.unpack()
+        return named_period(self.name, shape) if self.given is None else self.given.unpack()
 
     def mean(self, shape: Any) -> Any:
         """The mean of X."""
@@ -89,7 +85,7 @@ def family_of(period: str | dist.Distribution | Builder, known_shape: Any) -> Fa
         stages = 1 if period == "exponential" else None
         if period == "gamma" and isinstance(known_shape, float | int):
             stages = int(known_shape) if known_shape in range(1, _MOST_STAGES + 1) else None
-        return Family(period, NAMED[period], stages=stages)
+        return Family(period, stages=stages)
     is_builder = callable(period) and not isinstance(period, dist.Distribution)
     example: Any = period(1.0 if known_shape is None else known_shape) if is_builder else period
     periods.check_family(example)
@@ -98,7 +94,7 @@ def family_of(period: str | dist.Distribution | Builder, known_shape: Any) -> Fa
             'period must be one continuous distribution. For a constant, use period="fixed".'
         )
     try:
-        finite_mean = jnp.isfinite(example.mean)
+        finite_mean: Any = jnp.isfinite(example.mean)
     except NotImplementedError:
         finite_mean = False
     if not isinstance(finite_mean, jax.core.Tracer) and not finite_mean:
@@ -131,7 +127,7 @@ def unit_mean(name: str, shape: float | None) -> float:
         ) from None
 
 
-def named_period(name: str, shape: float | None, gamma: float) -> dist.Distribution:
+def named_period(name: str, shape: Any, gamma: float = 1.0) -> dist.Distribution:
     """The distribution of X / gamma."""
     if name == "exponential":
         return dist.Exponential(gamma, validate_args=False)

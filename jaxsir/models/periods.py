@@ -1,6 +1,7 @@
 """Infectious periods: checking and drawing from any positive NumPyro distribution."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ _POSITIVE_PARAMETERS: dict[type, tuple[str, ...]] = {
 }
 
 
-def check_family(period: object) -> None:
+def check_family(period: Any) -> None:
     """Raise unless `period` is a distribution over single, non-negative numbers."""
     if not isinstance(period, dist.Distribution):
         raise InputError(

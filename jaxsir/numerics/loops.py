@@ -2,8 +2,9 @@
 
 The two want opposite things from one event loop. A CPU is fastest on one run at a time, with
 the whole loop compiled into one function. An accelerator needs all runs in lockstep, with
-large buffers kept out of the `select` that `vmap` puts on a loop's carry. The helpers here
-and in `native` let one source serve both. Either form is correct on any device; only the speed differs.
+large buffers kept out of the `select` that `vmap` puts on a loop's carry. The helpers here and
+in `native` let one source serve both. Either form is correct on any device; only the speed
+differs.
 """
 
 from collections.abc import Callable

@@ -26,8 +26,8 @@ def on_all_cores(
 ) -> list[Result]:
     """Map `work` over `tasks` in threads. XLA releases the interpreter lock while it computes.
 
-    Threads need no extra JAX devices, which could only be set up before JAX starts. Long work should
-    call its second argument now and then, and return early if an interrupt has made it true.
+    Threads need no extra JAX devices, which could only be set up before JAX starts. Long work
+    should call its second argument now and then, and return if an interrupt has made it true.
     """
     stopped = threading.Event()
     x64 = jax.config.read("jax_enable_x64")

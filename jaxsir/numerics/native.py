@@ -25,9 +25,17 @@ Result = TypeVar("Result")
 
 # XLA aborts on some operations in such a function, such as a sort or a scatter, and a loop may
 # hold a user's code. So a loop is marked only if all that it does is listed here.
-_SUPPORTED = frozenset(
-    ["digamma", "pad", "rev", "transpose", "add_any", "abs", "add", "and", "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "ceil", "clamp", "complex", "concatenate", "cond", "convert_element_type", "copy", "cumsum", "custom_jvp_call", "custom_vmap_call", "div", "dynamic_slice", "dynamic_update_slice", "eq", "erf_inv", "exp", "expm1", "floor", "gather", "ge", "gt", "imag", "integer_pow", "iota", "is_finite", "jit", "le", "lgamma", "log", "log1p", "lt", "max", "min", "mul", "mulhi", "ne", "neg", "not", "optimization_barrier", "or", "pow", "random_bits", "random_fold_in", "random_split", "random_unwrap", "random_wrap", "real", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum", "rem", "reshape", "round", "rsqrt", "scan", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "unstack", "while", "xla_metadata_value", "xor"]
-)
+_PRIMITIVES = """
+    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp complex
+    concatenate cond convert_element_type copy cumsum custom_jvp_call custom_vmap_call digamma div
+    dynamic_slice dynamic_update_slice eq erf_inv exp expm1 floor gather ge gt imag integer_pow
+    iota is_finite jit le lgamma log log1p lt max min mul mulhi ne neg not optimization_barrier or
+    pad pow random_bits random_fold_in random_split random_unwrap random_wrap real reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
+    select_n shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt square
+    squeeze stack stop_gradient sub transpose unstack while xla_metadata_value xor
+"""
+_SUPPORTED = frozenset(_PRIMITIVES.split())
 
 
 # From this many elements, XLA hands a reduction to a library that such a function cannot call.
@@ -40,7 +48,7 @@ def is_supported(jaxpr: Jaxpr) -> bool:
         name = equation.primitive.name
         reduces = name.startswith(("reduce", "cum"))
         if name not in _SUPPORTED or (
-            reduces and equation.invars[0].aval.size >= _LIBRARY_REDUCTION
+            reduces and getattr(equation.invars[0].aval, "size", 0) >= _LIBRARY_REDUCTION
         ):
             return False
         if not all(map(is_supported, jaxprs_in_params(equation.params))):

@@ -158,7 +158,8 @@ def _tile_of_runs(
 
     @jax.jit
     def run_row(row: Array) -> Outbreak:
-        return run(*jax.tree.map(lambda leaf: get(leaf, row), inputs), request)
+        stream, model = jax.tree.map(lambda leaf: get(leaf, row), inputs)
+        return run(stream, model, request)
 
     def add_row(row: Array, tile: Outbreak, _: ArrayLike) -> tuple[Array, Outbreak]:
         return row + 1, jax.tree.map(lambda column, new: put(column, row, new), tile, run_row(row))

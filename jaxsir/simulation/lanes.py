@@ -35,6 +35,9 @@ class Runs(NamedTuple):
     tally: Tally
 
 
+Carry = tuple[Array, Array, Runs, Tally]
+
+
 def summaries(stream: Array, model: SIR, request: Request, count: Array) -> Outbreak:
     """Simulate the first `count` of a tile of streams and models. Later rows are meaningless."""
     tile, limits = len(stream), request.limits
@@ -46,8 +49,6 @@ def summaries(stream: Array, model: SIR, request: Request, count: Array) -> Outb
 
     def load(rows: Array) -> Runs:
         return jax.tree.map(lambda column: column.take(rows, axis=-1, mode="clip"), waiting)
-
-    Carry = tuple[Array, Array, Runs, Tally]
 
     def advance_and_refill(carry: Carry) -> Carry:
         rows, next_row, lanes, results = carry

@@ -105,7 +105,7 @@ class Recorder:
         return self._grid(record, tally, summary), events, people
 
     def _grid(self, record: Record, tally: Tally, summary: Outbreak) -> Grid | None:
-        if record.counts is None:
+        if record.times_passed is None or record.counts is None:
             return None
         times = self.times[:-1]
         passed = jnp.arange(len(times)) < record.times_passed

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsir.models import sir
@@ -66,7 +67,22 @@ def checked_request(
         max_events = whole_number(max_events, "max_events", 0, 2**31 - 1)
     request = Request(save, until, max_events)
     enforce(_requirements(model, request))
+    _require_in_range((model, request))
     return request
+
+
+def _require_in_range(tree: Any) -> None:
+    """Raise for a number that JAX's working precision would turn into infinity or zero."""
+    limits = jnp.finfo(jax.dtypes.canonicalize_dtype(float))
+    rule = (
+        f"Each number must be within the range of {limits.bits}-bit numbers (change the unit of "
+        "time, or set JAX_ENABLE_X64=1)"
+    )
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, np.ndarray) and leaf.dtype == np.float64:
+            size = np.abs(leaf)
+            lost = ((size > limits.max) & (size < np.inf)) | ((size > 0) & (size < limits.tiny))
+            enforce([Requirement(~lost, leaf, rule)])
 
 
 def is_valid(model: SIR, request: Request) -> Array:

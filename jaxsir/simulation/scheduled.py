@@ -23,6 +23,8 @@ from jaxsir.numerics.native import native_while
 from jaxsir.simulation.engine import BLOCK, INITIAL_PERIODS, PERIODS, Outcome
 from jaxsir.simulation.tally import Clock, Event, Tally
 
+Progress = tuple[Array, Array]
+
 
 class Draw(NamedTuple):
     """The random numbers for one event. Only an infection uses its period."""
@@ -119,8 +121,6 @@ class AnyPeriods:
             due = periods.draw_remaining(stream, self.model.period, ages)
             valid = jnp.all(periods.are_usable(due) | ~in_use)
             return self._schedule(queue, jnp.int32(0), tally.infectious, due), valid
-
-        Progress = tuple[Array, Array]
 
         def add_block(progress: Progress, queue: Heap, active: ArrayLike) -> tuple[Progress, Heap]:
             block, valid = progress

@@ -25,6 +25,8 @@ from jaxsir.simulation.tally import Tally
 
 Buffers = tuple[Any, Record]
 
+Progress = tuple[Tally, Array]
+
 
 def simulate(
     key: Array,
@@ -107,8 +109,6 @@ def run(stream: Array, model: SIR, request: Request) -> Outbreak:
             return tallies.running(tally, limits) & (tally.events < end)
 
         return native_while(proceed, step, tally, buffers)
-
-    Progress = tuple[Tally, Array]
 
     def advance(
         progress: Progress, buffers: Buffers, active: ArrayLike

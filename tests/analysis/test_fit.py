@@ -1,5 +1,6 @@
 """How a fit behaves: stopping, resuming, options, warnings and refusals."""
 
+import warnings
 from functools import cache, partial
 
 import jax
@@ -32,6 +33,14 @@ def test_ordinary_data_converge_with_no_warning(name, model):
     for row in fit.summary().values():
         assert min(row["ess_bulk"], row["ess_tail"]) >= 1000
         assert row["r_hat"] < 1.01
+
+
+def test_a_fit_leaves_the_warning_filters_as_they_were():
+    usual_fit()
+    before = list(warnings.filters)
+    for _ in range(10):
+        usual_fit().resume(500)
+    assert warnings.filters == before
 
 
 def test_the_summary_describes_the_draws():

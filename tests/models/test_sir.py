@@ -26,7 +26,7 @@ PERIOD = dist.Exponential(1.0)
         ({"period": dist.Normal(3, 1)}, "can be negative"),
         ({"period": dist.Delta(0.0)}, "length must be positive"),
         ({"period": dist.Exponential(np.inf, validate_args=False)}, "rate must be positive"),
-        ({"period": dist.HalfNormal(-1.0, validate_args=False)}, "scale must satisfy"),
+        ({"period": dist.Gompertz(-1.0, validate_args=False)}, "concentration must satisfy"),
         ({"period": dist.Exponential(np.ones(3)), "beta": np.ones(2)}, "do not broadcast"),
         ({"initial": 3, "ages": [0.0, 1.0]}, "must not exceed the 2 entries of ages"),
         ({"ages": [-1.0]}, "ages must be finite and not negative"),

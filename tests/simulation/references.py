@@ -21,7 +21,7 @@ ONE_FOR_EACH_METHOD = ["exponential", "fixed", "gamma"]
 
 
 def final_size_law(population, initial, beta, law):
-    """Ball's (1986) triangular system, for 0 to all of the susceptibles infected. N must be small."""
+    """Ball's (1986) triangular system for the number of new cases. N must be small."""
     susceptible, chances = population - initial, []
     for k in range(susceptible + 1):
         escape = law.expect(lambda d, k=k: np.exp(-beta * (susceptible - k) * d / population))
