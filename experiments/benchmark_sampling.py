@@ -3,7 +3,7 @@
 The measure is the least bulk ESS over beta, gamma and R0. jaxsir's time is `Fit.seconds["run"]`,
 which counts warm-up, tuning and diagnostics. The C sampler's counts neither its burn-in nor any
 diagnostics. At 10,000 cases it would need an hour to reach an ESS of 1,000, so by default it
-runs for about four minutes, and its rate is rough. `--c-sweeps` sets its length there.
+runs for about three minutes, and its rate is rough. `--c-sweeps` sets its length there.
 """
 
 import argparse
@@ -80,7 +80,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--sizes", nargs="+", choices=["30", *POPULATIONS], default=["30", *POPULATIONS]
     )
-    parser.add_argument("--c-sweeps", type=int, default=3_000)
+    parser.add_argument("--c-sweeps", type=int, default=2_000)
     options = parser.parse_args()
     columns = [
         "Cases",

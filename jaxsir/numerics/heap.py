@@ -1,4 +1,4 @@
-"""A binary min-heap in fixed-size arrays.
+"""A min-heap in fixed-size arrays, with four children to a parent, which halves its depth.
 
 The columns are the keys, then anything that travels with them. Entries fill rows 1 to `size`,
 and the caller keeps `size`. The last row is spare, for masked writes.
@@ -15,6 +15,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsir.numerics.loops import buffered_while, get, put
+
+# Children of later rows would overflow 32 bits, and no heap has that many entries.
+_LAST_PARENT = 2**29 - 1
 
 Columns = tuple[Array, ...]
 Entry = tuple[Array, ...]
@@ -43,6 +46,10 @@ def update(heap: Heap, size: Array, entry: Entry, *, push: ArrayLike, pop: Array
     return Heap(columns, _read(columns, 1), _read(columns, size))
 
 
+def _parent(row: Array) -> Array:
+    return (row + 2) >> 2
+
+
 def _read(columns: Columns, row: ArrayLike) -> Entry:
     return tuple(get(column, row) for column in columns)
 
@@ -60,33 +67,37 @@ def _push(columns: Columns, size: Array, entry: Entry, when: ArrayLike) -> Colum
 
     def rise(cursor: _Cursor, columns: Columns, active: ArrayLike) -> tuple[_Cursor, Columns]:
         row, parent = cursor
-        columns = _write(_write(columns, row, parent, active), row >> 1, entry, active)
-        return (row >> 1, _read(columns, row >> 2)), columns
+        columns = _write(_write(columns, row, parent, active), _parent(row), entry, active)
+        return (_parent(row), _read(columns, _parent(_parent(row)))), columns
 
     columns = _write(columns, size + 1, entry, when)
     row = jnp.where(when, size + 1, 0)
-    return buffered_while(below_larger_parent, rise, (row, _read(columns, row >> 1)), columns)[1]
+    return buffered_while(below_larger_parent, rise, (row, _read(columns, _parent(row))), columns)[
+        1
+    ]
 
 
 def _pop(columns: Columns, size: Array, last: Entry, when: ArrayLike) -> Columns:
     remaining = jnp.where(when, size - 1, 0)
 
-    def smaller_child(columns: Columns, row: Array) -> _Cursor:
-        left = 2 * row
-        go_right = (left < remaining) & (get(columns[0], left + 1) < get(columns[0], left))
-        child = left + go_right.astype(left.dtype)
-        return child, _read(columns, child)
+    def least_child(columns: Columns, row: Array) -> _Cursor:
+        def child(offset: int) -> tuple[Array, Array]:
+            place = 4 * jnp.minimum(row, _LAST_PARENT) - 2 + offset
+            return place, jnp.where(place <= remaining, get(columns[0], place), jnp.inf)
 
-    def above_smaller_child(cursor: _Cursor) -> Array:
-        row, child = cursor
-        return (row <= remaining) & (child[0] < last[0])
+        def lesser(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jnp.where(b[1] < a[1], b[0], a[0]), jnp.minimum(a[1], b[1])
+
+        place, key = lesser(lesser(child(0), child(1)), lesser(child(2), child(3)))
+        return place, (key, *_read(columns[1:], place))
+
+    def above_least_child(cursor: _Cursor) -> Array:
+        return cursor[1][0] < last[0]
 
     def sink(cursor: _Cursor, columns: Columns, active: ArrayLike) -> tuple[_Cursor, Columns]:
         row, child = cursor
-        columns = _write(_write(columns, row >> 1, child, active), row, last, active)
-        return smaller_child(columns, row), columns
+        columns = _write(_write(columns, _parent(row), child, active), row, last, active)
+        return least_child(columns, row), columns
 
     columns = _write(columns, 1, last, when)
-    return buffered_while(above_smaller_child, sink, smaller_child(columns, jnp.int32(1)), columns)[
-        1
-    ]
+    return buffered_while(above_least_child, sink, least_child(columns, jnp.int32(1)), columns)[1]

@@ -5,25 +5,24 @@ runs end at once. Here each lane takes the next waiting run as soon as its own i
 random numbers depend only on its stream and its event count, so the lane does not matter.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.loops import choose, get, in_lockstep
-from jaxsir.numerics.native import native_while
+from jaxsir.numerics.native import native
 from jaxsir.simulation import tally as tallies
 from jaxsir.simulation.gillespie import Draw, Rates, draw_events, next_event, rates_of
 from jaxsir.simulation.request import Request, is_valid
 from jaxsir.simulation.results import Outbreak
 from jaxsir.simulation.tally import Limits, Tally
 
-# Measured on AVX2: fewer lanes leave the vector units idle, and more make XLA split each block
-# of random numbers over threads that other tiles are using.
-CPU_LANES = 128
+# Measured on AVX2. Fewer lanes leave the vector units idle, and more spill out of the cache.
+CPU_LANES = 256
 EVENTS_PER_REFILL = 64
 
 
@@ -52,7 +51,7 @@ def summaries(stream: Array, model: SIR, request: Request, count: Array) -> Outb
 
     def advance_and_refill(carry: Carry) -> Carry:
         rows, next_row, lanes, results = carry
-        lanes = lanes._replace(tally=_advance(lanes, limits))
+        lanes = lanes._replace(tally=native(partial(_advance, lanes, limits)))
         results = jax.tree.map(
             lambda result, value: result.at[rows].set(
                 value, mode="drop", wrap_negative_indices=False
@@ -79,10 +78,10 @@ def _advance(lanes: Runs, limits: Limits) -> Tally:
     ahead = jnp.arange(EVENTS_PER_REFILL, dtype=jnp.int32)[:, None]
     pairs = draw_events(lanes.stream, lanes.tally.events + ahead).pair
 
-    def step(steps: Array, tally: Tally, _: ArrayLike) -> tuple[Array, Tally]:
+    def step(steps: Array, tally: Tally) -> Tally:
         active = tallies.running(tally, limits)
         event = next_event(lanes.rates, tally, Draw(get(pairs, steps)))
         event = event._replace(clock=choose(active, event.clock, tally.clock))
-        return steps + 1, tallies.apply(tally, event, tallies.happens(event, limits, active))
+        return tallies.apply(tally, event, tallies.happens(event, limits, active))
 
-    return native_while(lambda steps: steps < EVENTS_PER_REFILL, step, jnp.int32(0), lanes.tally)[1]
+    return lax.fori_loop(0, EVENTS_PER_REFILL, step, lanes.tally)
