@@ -22,7 +22,7 @@ def read(tmp_path):
 
 def test_abakaliki_is_the_classic_series():
     cases = read_cases("abakaliki")
-    assert (cases.count, cases.population, cases.resolution) == (30, 120, 0)
+    assert (cases.count, cases.population, cases.resolution) == (30, 120, 1)
     assert list(cases.removal_times[[0, 1, 2, -1]]) == [0, 13, 20, 76]
 
 
@@ -139,8 +139,7 @@ def test_a_missing_file_a_folder_and_a_clash_of_names_are_refused(tmp_path, monk
     [
         ([1, np.nan], {"population": 5}, "is nan at index 1"),
         ([[1, 2]], {"population": 5}, "one axis"),
-        (["a"], {"population": 5}, "must be a number"),
-        ([1], {"population": 5, "resolution": 1}, "only exact times"),
+        (["a"], {"population": 5}, "not a removal time"),
     ],
 )
 def test_bad_arrays_are_refused(times, options, cause):

@@ -1,0 +1,9 @@
+"""Limits on the data, far above real use. docs/data.md states them."""
+
+MOST_BYTES = 50_000_000
+MOST_UNPACKED_BYTES = 100_000_000
+MOST_ROWS = 2_000_000
+MOST_COLUMNS = 2_000
+MOST_CELLS = 20_000_000
+MOST_CASES = 1_000_000
+MOST_INTERVALS = 10_000_000
