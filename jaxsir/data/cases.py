@@ -144,6 +144,8 @@ def attributes_of(
     """The attributes of the `Cases` that a record describes."""
     rows = checked_rows(record)
     _check_size(rows)
+    if population is None and record.may_list_everyone:
+        population = len(record.times.values)
     population = _population(population, int(rows.counts.sum()), rows.never_infected)
     width, doubts = choose_resolution(
         rows, resolution, has_counts=record.counts is not None, are_weeks=record.times.are_weeks

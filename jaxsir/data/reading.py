@@ -1,201 +1,132 @@
-"""Reading removal times from a file: a plain list, or a table of labels and times."""
+"""Reading an outbreak from a file, a data frame or a built-in data set."""
 
-import math
-import os
-import re
 from pathlib import Path
+from typing import Any
 
-from jaxsir.data import text
+from jaxsir.data import sources
 from jaxsir.data.builtin import DATA_SETS
-from jaxsir.data.cases import Cases
-from jaxsir.data.text import Row
+from jaxsir.data.cases import Cases, attributes_of
+from jaxsir.data.cells import quoted, tidy
+from jaxsir.data.columns import NO_COUNTS, find_field
+from jaxsir.data.dates import check_format
+from jaxsir.data.extraction import record_of
+from jaxsir.data.frames import table_in_memory
+from jaxsir.data.layout import Sheet, table_of
+from jaxsir.data.record import Record, from_arrays
+from jaxsir.data.spreadsheet import is_archive, workbook_sheets
+from jaxsir.data.table import VALUES, Table
+from jaxsir.data.text import text_sheet
 from jaxsir.numerics.checks import InputError
-
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
-_NEVER = re.compile(r"\+?(inf|infinity|∞)", re.IGNORECASE)
-_MISSING = re.compile(r"|na|n/a|#n/a|nan|null|none|unknown|missing|[-.?]", re.IGNORECASE)
-_DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}")
-_COUNT_HEADING = re.compile(r"(new|daily)?[ _]?(cases|counts?|incidence|number|n)", re.IGNORECASE)
-_TIME_HEADING = re.compile(r"(^|[ _])(day|date|week|time|removal)s?($|[ _])", re.IGNORECASE)
-_HEADING = re.compile(
-    r"remov|recover|onset|time|(\b|_)(days?|date|label|name|id)(\b|_)", re.IGNORECASE
-)
-_TOTAL = re.compile(r"(grand )?total|sum|mean|average", re.IGNORECASE)
-_FORMS = "jaxsir reads one column of removal times, or two columns: a label, then the time."
 
 
 def read_cases(
-    source: str | os.PathLike[str],
+    source: Any,
     *,
     population: int | None = None,
     resolution: float | None = None,
+    until: Any = None,
+    column: str | int | None = None,
+    count_column: str | int | None = None,
+    date_format: str | None = None,
 ) -> Cases:
-    """Read an outbreak from a file, or by the name of a built-in data set.
+    """Read a line list, a table of counts, or a table of everyone with `Inf` for the uninfected.
 
     Args:
-        source: A text file, with or without a header, or `"abakaliki"`. The file is either a
-            list of removal times, or a table with a row for each person: a label, then the
-            removal time, or `Inf` if never infected.
-        population: Everyone, the cases too. A table's is its number of rows by default.
+        source: The path of a text or xlsx file (`"book.xlsx#Sheet2"` names a sheet), `"-"` for
+            standard input, an open file, `"abakaliki"`, an array, a dict of columns, or a pandas
+            or polars data frame or series.
+        population: Everyone, the cases too. A table of labels and times has its number of rows
+            by default.
         resolution: As for `Cases`.
+        until: As for `Cases`.
+        column: The heading of the times, in any letter case, or their column's number, counting
+            from 1. It is needed only if several columns could be meant.
+        count_column: The same for the counts, or `"none"` to say that each row is one case.
+        date_format: A `strptime` format such as `"%d/%m/%Y"`, or `"excel"` for a spreadsheet's
+            day numbers. It is needed only if the dates could be read in several ways.
 
     Raises:
-        ValueError: If the file is missing or cannot be understood. The message names the row.
+        ValueError: If the data are missing, or can be understood in no way or in several. The
+            message names the row and the cure.
+
+    Example:
+        >>> read_cases({"day": [0, 1, 3], "cases": [1, 4, 2]}, population=50).removal_times
+        array([0., 1., 1., 1., 1., 3., 3.])
     """
+    check_format(date_format)
+    names = [None if name is None else tidy(str(name)) for name in (column, count_column)]
     if isinstance(source, str) and source.lower() in DATA_SETS:
-        if Path(source).is_file():
-            raise InputError(
-                f"{source} is both a file here and a built-in data set. "
-                f"Write ./{source} for the file, or rename it."
-            )
         times, known_population = DATA_SETS[source.lower()]
-        return Cases(
-            times, known_population if population is None else population, resolution=resolution
-        )
-    if not isinstance(source, str | os.PathLike):
-        raise InputError("read_cases takes a path or a name. For an array, use jaxsir.Cases.")
-    name = os.fspath(source)
-    rows = _data_rows(text.split(text.decode(_read_bytes(name), name), name), name)
-    decimal_commas = _uses_decimal_commas(rows, name)
-    removal_times = [_time(row, name, decimal_commas) for row in rows]
-    if population is None and rows and len(rows[0].cells) == 2:
-        population = len(rows)
+        _check_built_in(source, [*names, date_format])
+        population = known_population if population is None else population
+        return Cases(times, population, resolution=resolution, until=until)
     try:
-        return Cases(removal_times, population, resolution=resolution)
+        record = _record(source, *names, date_format=date_format)
+        return Cases.from_dict(attributes_of(record, population, resolution, until))
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        if not sources.is_file(source):
+            raise
+        mark = "," if str(error).startswith("row ") else ":"
+        raise InputError(f"{sources.name_of(source)}{mark} {error}") from None
 
 
-def _read_bytes(name: str) -> bytes:
-    try:
-        return Path(name).read_bytes()
-    except FileNotFoundError:
-        known = ", ".join(DATA_SETS)
-        raise InputError(f"{name}: no such file, and not a built-in data set ({known}).") from None
-    except (OSError, ValueError) as error:
-        raise InputError(f"{name}: cannot be read ({getattr(error, 'strerror', error)}).") from None
-
-
-def _is_words(cell: str) -> bool:
-    """Whether a cell can be a heading. One that might be a mistyped time cannot."""
-    if _NEVER.fullmatch(cell) or _MISSING.fullmatch(cell):
-        return False
-    return bool(re.match(r"[\s#(\[_]*[^\W\d_]", cell))
-
-
-def _data_rows(rows: list[Row], name: str) -> list[Row]:
-    """The rows below any title and header, checked to be one of the two forms."""
-    rows, header = _without_row_numbers(*_below_headings(rows))
-    if not rows:
-        raise InputError(f"{name}: there are no cases, as no row holds a time. {_FORMS}")
-    width = max(len(row.cells) for row in rows)
-    if width > 2:
-        number = next(row.number for row in rows if len(row.cells) > 2)
-        raise InputError(f"{name}, row {number}: there are {width} columns. {_FORMS}")
-    if width == 1:
-        return rows
-    if header is not None:
-        _check_header(header, name)
-    rows = [Row(number, [*cells, "", ""][:2]) for number, cells in rows]
-    _check_labels(rows, name)
-    return rows
-
-
-def _below_headings(rows: list[Row]) -> tuple[list[Row], Row | None]:
-    """The data, and the last row above them.
-
-    A row of words may also be a person whose time is missing or mistyped. Where it could be,
-    it is left in the data, to be refused there and not dropped here.
-    """
-    first = next((index for index, row in enumerate(rows) if not _may_be_heading(row)), len(rows))
-    if 0 < first < len(rows) and not _names_a_column(rows[first - 1]):
-        width, label = len(rows[first].cells), rows[first].cells[0]
-        follows_header = any(
-            len(row.cells) == width and _names_a_column(row) for row in rows[:first]
-        )
-        fits_the_table = width == 2 and len(rows[first - 1].cells) <= 2 and _is_words(label)
-        first -= follows_header or fits_the_table
-    return rows[first:], rows[first - 1] if first else None
-
-
-def _names_a_column(row: Row) -> bool:
-    return any(_HEADING.search(cell) for cell in row.cells)
-
-
-def _may_be_heading(row: Row) -> bool:
-    filled = [cell for cell in row.cells if cell]
-    return bool(filled) and _is_words(filled[-1]) and not any(map(_NUMBER.fullmatch, filled))
-
-
-def _without_row_numbers(rows: list[Row], header: Row | None) -> tuple[list[Row], Row | None]:
-    """Drop the nameless first column of three that R and pandas write."""
-    if header is None or any(len(row.cells) != 3 for row in rows):
-        return rows, header
-    if len(header.cells) == 2 or (len(header.cells) == 3 and not header.cells[0]):
-        return [Row(number, cells[1:]) for number, cells in rows], Row(
-            header.number, header.cells[-2:]
-        )
-    return rows, header
-
-
-def _check_header(header: Row, name: str) -> None:
-    label, time = [*header.cells, ""][:2]
-    if not time and " " not in label and _TIME_HEADING.search(label):
+def _check_built_in(name: str, table_options: list[str | None]) -> None:
+    if Path(name).is_file():
         raise InputError(
-            f'{name}, row {header.number}: one heading, "{label}", stands above two columns. '
-            "If the commas are decimal commas, change them to points."
+            f"{name} is both a file here and a built-in data set. "
+            f"Write ./{name} for the file, or rename it."
         )
-    if time and (_COUNT_HEADING.fullmatch(time) or _TIME_HEADING.search(label)):
+    if any(option is not None for option in table_options):
         raise InputError(
-            f'{name}, row {header.number}: the columns "{label}" and "{time}" do not look like '
-            f"a label and a removal time. {_FORMS} It does not read counts."
+            f"{name} is a built-in list of days, with no columns or dates. "
+            "Leave out --column, --count-column and --date-format."
         )
 
 
-def _check_labels(rows: list[Row], name: str) -> None:
-    first_seen: dict[str, int] = {}
-    for number, (label, _) in rows:
-        is_time = _NEVER.fullmatch(label) or (_NUMBER.fullmatch(label) and float(label) % 1)
-        if is_time or _DATE.match(label) or _TOTAL.fullmatch(label):
-            raise InputError(f'{name}, row {number}: "{label}" is not a person\'s label. {_FORMS}')
-        if label and first_seen.setdefault(label, number) != number:
-            raise InputError(
-                f'{name}, row {number}: the label "{label}" is also in row {first_seen[label]}. '
-                "Each person has one row. If this is a list with decimal commas, use points."
-            )
-
-
-def _uses_decimal_commas(rows: list[Row], name: str) -> bool:
-    """Whether commas inside times are decimal commas. They may be separating thousands."""
-    with_comma = [row for row in rows if "," in row.cells[-1]]
-    if not with_comma or any("." in row.cells[-1] for row in rows):
-        return False
-    if all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", row.cells[-1]) for row in with_comma):
-        number, cells = with_comma[0]
+def _record(source: Any, *names: str | None, date_format: str | None) -> Record:
+    column, count_column = names
+    given = [name for name in names if name is not None and name.casefold() != NO_COUNTS]
+    headings = [name for name in given if not name.isdigit()]
+    if sources.is_file(source):
+        return record_of(_table_in_file(source, headings, date_format), column, count_column)
+    table = table_in_memory(source, headings, date_format)
+    if table is not None:
+        return record_of(table, column, count_column)
+    if given:
         raise InputError(
-            f'{name}, row {number}: the comma in "{cells[-1]}" could mark decimals or thousands. '
-            "Write decimals with a point, and thousands with nothing."
+            "A list of times has no columns to name. For counts, pass a dict of two columns, "
+            "or write Cases(times, population, counts=counts)."
         )
-    return True
+    return from_arrays(source, None, date_format)
 
 
-def _time(row: Row, name: str, decimal_commas: bool) -> float:
-    cell = " ".join(row.cells[-1].split())
-    place = f"{name}, row {row.number}"
-    plain = (cell.replace(",", ".") if decimal_commas else cell).replace("\N{MINUS SIGN}", "-")
-    if _NUMBER.fullmatch(plain) and math.isfinite(float(plain)):
-        return float(plain)
-    if _NEVER.fullmatch(cell):
-        return math.inf
-    if _MISSING.fullmatch(cell):
-        raise InputError(
-            f'{place}: the removal time is missing ("{cell}"). Give the time, '
-            "or write Inf if this person was never infected."
-        )
-    if _DATE.match(cell):
-        raise InputError(
-            f'{place}: "{cell}" looks like a date. Give times as numbers, such as days.'
-        )
+def _table_in_file(source: Any, headings: list[str], date_format: str | None) -> Table:
+    data, sheet_name = sources.contents(source)
+    if isinstance(data, bytes) and is_archive(data):
+        return _only_table(workbook_sheets(data, sheet_name), headings, date_format)
+    if sheet_name is not None:
+        raise InputError("is not an xlsx file, so it has no sheets. Give its path alone.")
+    return table_of(text_sheet(data, date_format), headings, date_format)
+
+
+def _only_table(sheets: dict[str, Sheet], headings: list[str], date_format: str | None) -> Table:
+    """The table on the one sheet that could hold the cases, among notes and empty sheets."""
+    filled = {name: sheet for name, sheet in sheets.items() if sheet.rows}
+    if len(filled) <= 1:
+        return table_of(next(iter(filled.values()), Sheet([])), headings, date_format)
+    tables = {}
+    for name, sheet in filled.items():
+        try:
+            table = table_of(sheet, headings, date_format)
+            fields = [find_field(table, heading, "--column") for heading in headings]
+        except InputError:
+            continue
+        if fields or any(field.kind in VALUES for field in table.fields):
+            tables[name] = table
+    if len(tables) == 1:
+        return next(iter(tables.values()))
+    names = list(tables or filled)
     raise InputError(
-        f'{place}: "{cell:.40}" is not a removal time. Write a number, such as 2.5, or Inf.'
+        f"The cases could be on any of the sheets {', '.join(map(quoted, names))}. "
+        f'Add the name of one to the path, as in "book.xlsx#{names[0]}".'
     )

@@ -13,7 +13,10 @@ from jaxsir.numerics.checks import InputError, Requirement, enforce, is_traced
 
 
 class Record(NamedTuple):
-    """Times, with their counts if they have any, and where they came from."""
+    """Times, with their counts if they have any, and where they came from.
+
+    With `may_list_everyone`, the rows are the whole population unless another is given.
+    """
 
     times: Times
     counts: np.ndarray | None = None
@@ -21,6 +24,7 @@ class Record(NamedTuple):
     column: str | None = None
     count_column: str | None = None
     warnings: tuple[str, ...] = ()
+    may_list_everyone: bool = False
 
 
 class Rows(NamedTuple):
@@ -33,27 +37,32 @@ class Rows(NamedTuple):
     never_infected: int
 
 
-def from_arrays(removal_times: Any, counts: Any) -> Record:
+def from_arrays(removal_times: Any, counts: Any, date_format: str | None = None) -> Record:
     """The record of what was passed to `Cases`."""
-    times = as_array(removal_times, "removal_times")
-    if times.dtype.kind in "iuf":
+    times = _as_array(removal_times, "removal_times")
+    if times.dtype.kind in "iuf" and date_format is None:
+        if getattr(getattr(removal_times, "index", None), "inferred_type", "").startswith("date"):
+            raise InputError(
+                "removal_times is a series of numbers indexed by dates. If the numbers are "
+                "counts, write Cases(series.index, population, counts=series)."
+            )
         rule = "Each removal time must be a number, or inf for someone never infected"
         enforce([Requirement(times > -np.inf, times, rule)])
         read = Times(times)
     else:
-        read = read_times(_as_column(times))
+        read = read_times(_as_column(times), date_format)
     if counts is None:
         return Record(read)
-    counts = as_array(counts, "counts")
+    counts = _as_array(counts, "counts")
     if len(counts) != len(times):
         raise InputError(
             f"There are {len(times):,} times and {len(counts):,} counts. Give one count a time."
         )
-    return Record(read, counts if counts.dtype.kind in "iuf" else read_counts(_as_column(counts)))
+    numbers = counts if counts.dtype.kind in "iuf" else read_counts(_as_column(counts))
+    return Record(read, whole_counts(numbers.astype(np.float64), by_index))
 
 
-def as_array(values: Any, name: str) -> np.ndarray:
-    """A list, an array or a series as an array with one axis."""
+def _as_array(values: Any, name: str) -> np.ndarray:
     if is_traced(values):
         raise InputError(f"{name} sets the size of arrays, so it cannot be traced or vmapped.")
     if np.ma.is_masked(values):
@@ -76,7 +85,7 @@ def as_array(values: Any, name: str) -> np.ndarray:
 def checked_rows(record: Record) -> Rows:
     """The rows as numbers. Dates become days since the first case."""
     values = record.times.values
-    counts = np.ones(len(values)) if record.counts is None else _whole_counts(record)
+    counts = np.ones(len(values)) if record.counts is None else record.counts
     is_finite = np.isfinite(values)
     total = counts[is_finite].sum()
     if not total:
@@ -111,8 +120,8 @@ def _as_column(array: np.ndarray) -> Column:
     return Column([as_cell(value) for value in array], by_index)
 
 
-def _whole_counts(record: Record) -> np.ndarray:
-    counts = np.asarray(record.counts, np.float64)
+def whole_counts(counts: np.ndarray, place: Callable[[int], str]) -> np.ndarray:
+    """`counts`, once checked to be numbers of people."""
     faults = {
         "is missing. Give the number of cases, or 0 if there were none": np.isnan(counts),
         "is negative. Take a correction off the row that it corrects": counts < 0,
@@ -122,7 +131,7 @@ def _whole_counts(record: Record) -> np.ndarray:
     for problem, is_faulty in faults.items():
         if is_faulty.any():
             index = int(np.argmax(is_faulty))
-            raise InputError(f"{record.place(index)}: the count {counts[index]:.10g} {problem}.")
+            raise InputError(f"{place(index)}: the count {counts[index]:.10g} {problem}.")
     return counts
 
 

@@ -1,84 +1,101 @@
-"""From the bytes of a file to rows of cells."""
+"""From the bytes of a text file to rows of cells."""
 
 import codecs
 import csv
-import io
 import re
-from collections import Counter
-from typing import NamedTuple
+from collections.abc import Iterator
 
+from jaxsir.data.cells import tidy
+from jaxsir.data.layout import Sheet
+from jaxsir.data.separators import NONE, SPACE, find_separator, split_at_spaces
+from jaxsir.data.table import Row, check_size
 from jaxsir.numerics.checks import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "is an old .xls file, or has a password. Save it as plain xlsx or CSV.",
+    b"\x1f\x8b": "is compressed. Unpack it first.",
+    b"%PDF": "is a PDF. Copy its table into a spreadsheet, and save that as xlsx or CSV.",
+}
+_MARKUP = re.compile(
+    r'\s*(<(\?xml|!doctype|html|table)|\{\\rtf|\{\s*"|\[\s*[\[{\d])', re.IGNORECASE
+)
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_NONE = "\x00"
-_QUOTED = re.compile(r'"[^"]*"')
+_COMMENT = re.compile(r'#+( |$)|"?sep=.?"?\s*$')
+_NOT_TEXT = "is not a text file or an xlsx file. Save it as CSV or as xlsx."
 
 
-class Row(NamedTuple):
-    """A row that is not empty, and its line in the file."""
-
-    number: int
-    cells: list[str]
-
-
-def decode(data: bytes, name: str) -> str:
-    """The text of a file, by its byte-order mark or else as UTF-8."""
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data.count(0) > len(data) / 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        # Legacy code pages agree on digits and punctuation, and the rest only spells labels.
-        text = "\x00" if encoding else data.decode("latin-1")
-    text = text.removesuffix("\x1a")
+def text_sheet(data: bytes | str, date_format: str | None) -> Sheet:
+    """Cut a text file into cells. Empty rows and `#` comments go."""
+    text = (data if isinstance(data, str) else _decode(data)).lstrip("\ufeff").rstrip("\x1a")
     if _CONTROL_CHARACTER.search(text):
-        raise InputError(f"{name} is not a text file. Save it as CSV or as tab-separated text.")
-    return text
-
-
-def split(text: str, name: str) -> list[Row]:
-    """Cut text into cells. Empty rows, `#` comments and columns that are wholly empty go."""
-    lines = [
-        "" if re.match(r"#(\s|$)|sep=.\s*$", line) else line
-        for line in io.StringIO(text, newline=None).read().split("\n")
-    ]
-    delimiter = _delimiter(lines)
-    if delimiter == " ":
-        lines = [" ".join(line.split()) for line in lines]
-    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise InputError(f"{name}, row {reader.line_num}: cannot be read ({error}).") from None
+        raise InputError(_NOT_TEXT)
+    if _MARKUP.match(text):
+        raise InputError("holds JSON or markup, not a plain table. Save it as CSV or as xlsx.")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    check_size(text.count("\n"), 1)
+    lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
+    separator = find_separator(lines, date_format)
+    if separator == SPACE:
+        check_size(1, 1, sum(1 for _ in re.finditer(r"\S+", text)))
+        records: Iterator = enumerate(split_at_spaces(lines, date_format), 1)
+    else:
+        check_size(1, 1, text.count(separator))
+        records = _records(lines, separator)
+    rows = [Row(number, [tidy(cell) for cell in cells]) for number, cells in records]
     # A lone `""` is how a missing value is written in a list, so it is not an empty row.
     rows = [
         row
         for row in rows
-        if any(row.cells) or (delimiter == _NONE and lines[row.number - 1].strip() == '""')
+        if any(row.cells) or (separator == NONE and lines[row.number - 1].strip() == '""')
     ]
-    used = {column for row in rows for column, cell in enumerate(row.cells) if cell} or {0}
-    return [Row(number, [c for j, c in enumerate(cells) if j in used]) for number, cells in rows]
-
-
-def _delimiter(lines: list[str]) -> str:
-    """The first separator that most rows have. A lone column gets one that never occurs."""
-    bare = [_QUOTED.sub("q", line) for line in lines if line.strip()]
-    rows_with = Counter(
-        mark
-        for line in bare
-        for mark in "\t;|, "
-        if mark in (line.strip() if mark == " " else line)
+    return Sheet(
+        rows,
+        separator,
+        quoted_rows=frozenset(n for n, line in enumerate(lines, 1) if line.startswith('"')),
+        comments=frozenset(n for n, line in enumerate(text.split("\n"), 1) if line[:1] == "#"),
     )
-    common = [mark for mark in "\t;|, " if rows_with[mark] > len(bare) / 2]
-    decimal_commas = sum(bool(re.search(r"\S\s+[^,\s]+,\d+\s*$", line)) for line in bare)
-    if " " in common and common[0] == "," and decimal_commas and rows_with[","] < rows_with[" "]:
-        return " "
-    return common[0] if common else _NONE
+
+
+def _decode(data: bytes) -> str:
+    for start, problem in _OTHER_FORMATS.items():
+        if data.startswith(start):
+            raise InputError(problem)
+    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data.count(0) > len(data) / 4:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(_NOT_TEXT) from None
+    # Legacy code pages agree on digits and punctuation, and the rest only spells labels.
+    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+
+
+def _records(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record, with the line on which it starts."""
+
+    def parse(part: list[str], strict: bool) -> Iterator[list[str]]:
+        ended = (f"{line}\n" for line in part)
+        return csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=strict)
+
+    reader, start = parse(lines, strict=False), 0
+    try:
+        for cells in reader:
+            end = reader.line_num  # type: ignore[attr-defined]
+            if end > start + 1:
+                # A stray quote would swallow the rows below it without a sign.
+                list(parse(lines[start:end], strict=True))
+            yield start + 1, cells
+            start = end
+    except csv.Error:
+        raise InputError(
+            f"row {start + 1}: a quotation mark is not closed, or a cell is far too long. "
+            "Close the quotation, or remove its mark."
+        ) from None

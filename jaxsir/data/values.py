@@ -33,7 +33,7 @@ def read_times(column: Column, date_format: str | None = None) -> Times:
             "A case with an unknown time cannot be fitted: give its time, or an estimate. "
             "Only Inf marks a person who was never infected."
         )
-    if cells and (date_format is not None or are_dates(cells)):
+    if cells and (date_format is not None or _are_dates(cells)):
         return _dates(column, cells, date_format)
     decimal_comma = _uses_decimal_commas(column, cells)
     numbers = {cell: as_number(cell, decimal_comma) for cell in cells}
@@ -48,7 +48,7 @@ def read_times(column: Column, date_format: str | None = None) -> Times:
     return Times(np.array([numbers.get(cell, np.inf) for cell in column.cells], np.float64))
 
 
-def are_dates(cells: list[str]) -> bool:
+def _are_dates(cells: list[str]) -> bool:
     """Whether distinct cells are better read as dates than as numbers."""
     sample = cells[:: len(cells) // 200 + 1]
     dated = [spelling(cell) is not None for cell in sample]
@@ -57,7 +57,7 @@ def are_dates(cells: list[str]) -> bool:
 
 
 def read_counts(column: Column) -> np.ndarray:
-    """The numbers in a column of counts. Whether they are whole is for `Cases` to check."""
+    """The numbers in a column of counts. Whether they are whole is checked apart."""
     cells = list(dict.fromkeys(column.cells))
     # Where some counts are written with no decimals, three digits after a mark are thousands.
     has_plain = any(map(str.isdecimal, cells))

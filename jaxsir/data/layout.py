@@ -1,0 +1,237 @@
+"""Telling the data in a sheet from its title, header, totals and notes.
+
+A row of words may be a case whose time is missing or mistyped. Where it could be, it stays in
+the data, to be refused there and not dropped here.
+"""
+
+import itertools
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from jaxsir.data.cells import quoted
+from jaxsir.data.headings import Meaning, meaning, words
+from jaxsir.data.table import VALUES, Field, Kind, Row, Table, check_size, kind_of, spread
+from jaxsir.data.totals import is_total
+from jaxsir.numerics.checks import InputError
+
+_NOTE = re.compile(
+    r"(sources?|notes?|quelle|fuente|fonte)\b.|(last )?(updated|generated|exported|printed)\b"
+    r"|(data )?as of\b|end of\b|[*†©]+ ?[^\W\d]|\(\d+ rows?\)",
+    re.IGNORECASE,
+)
+_EXCUSE = re.compile(r"\b(unknown|missing|pending|not|tbc|tbd|no (date|time))\b", re.IGNORECASE)
+_KEY = re.compile(r".*:|population\b.*|(\w+ )?date|updated|year", re.IGNORECASE)
+_RULE = re.compile(r"[-=:+]{3,}")
+_MOST_ROWS_ABOVE = 100
+
+
+class Sheet(NamedTuple):
+    """Rows as they lie in a file. The other attributes describe a text file only."""
+
+    rows: list[Row]
+    separator: str | None = None
+    quoted_rows: frozenset[int] = frozenset()
+    comments: frozenset[int] = frozenset()
+
+
+def table_of(sheet: Sheet, named: list[str], date_format: str | None) -> Table:
+    """The table in a sheet. A row that holds one of the `named` columns is its header."""
+    rows = [row for row in sheet.rows if not _is_rule(row)]
+    check_size(len(rows), max((len(row.cells) for row in rows), default=0))
+    kinds = _value_columns(rows, date_format)
+    first = next((i for i, row in enumerate(rows) if _fits(row, kinds, date_format)), len(rows))
+    above = rows[: min(first, _MOST_ROWS_ABOVE)]
+    at = _header_position(above, kinds, named, date_format)
+    is_doubtful = at is not None and _may_be_a_person(rows[at], rows[first:], kinds, named)
+    if at is None and rows and _is_numbered_header(rows[0]):
+        at = 0
+    if at is None or is_doubtful:
+        header, body = None, _below_titles(rows, first, kinds, date_format)
+    else:
+        header, body = rows[at], [row for row in rows[at + 1 :] if row.cells != rows[at].cells]
+    body = _above_notes(body, date_format)
+    totals = tuple(row for row in body if is_total(row))
+    body = [row for row in body if not is_total(row)] if totals else body
+    if not body:
+        raise InputError("There are no cases, as no row holds a time.")
+    names = _names(header, body, sheet)
+    taken = {row.number for row in sheet.rows} | sheet.comments
+    return Table(
+        fields_of(names, [row.cells for row in body], date_format),
+        [row.number for row in body],
+        totals=totals,
+        empty_rows=tuple(n for n in range(body[0].number, body[-1].number) if n not in taken),
+        doubtful_header=is_doubtful,
+    )
+
+
+def fields_of(names: list[str], rows: list[list[str]], date_format: str | None) -> list[Field]:
+    """The columns that have a heading or a cell."""
+    columns = map(list, itertools.zip_longest(*rows, fillvalue=""))
+    fields = [
+        Field(number, name or "", cells or [""] * len(rows), date_format)
+        for number, (name, cells) in enumerate(itertools.zip_longest(names, columns), 1)
+    ]
+    return [field for field in fields if field.heading or any(field.cells)] or fields[:1]
+
+
+def _is_rule(row: Row) -> bool:
+    filled = [cell for cell in row.cells if cell]
+    return bool(filled) and all(map(_RULE.fullmatch, filled)) and len("".join(filled)) > 5
+
+
+def _value_columns(rows: list[Row], date_format: str | None) -> dict[int, bool]:
+    """The columns that hold a value in most rows of data, and whether those are dates."""
+    tally: Counter[int] = Counter()
+    dated: Counter[int] = Counter()
+    kinds = [[kind_of(cell, date_format) for cell in row.cells] for row in spread(rows, 100)]
+    kinds = [row for row in kinds if any(kind in VALUES for kind in row)]
+    for row in kinds:
+        tally.update(column for column, kind in enumerate(row) if kind in VALUES)
+        dated.update(column for column, kind in enumerate(row) if kind is Kind.DATE)
+    most = max(tally.values(), default=0)
+    return {column: dated[column] > n / 2 for column, n in tally.items() if n > most / 2}
+
+
+def _cell(row: Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def _fits(row: Row, kinds: dict[int, bool], date_format: str | None) -> bool:
+    """Whether a row is surely data: it has dates where the table has, or else all its numbers."""
+    if not kinds or _KEY.fullmatch(row.cells[0]):
+        return False
+    found = {column: kind_of(_cell(row, column), date_format) for column in kinds}
+    if all(kind in VALUES for kind in found.values()):
+        return True
+    return 0 in kinds and found[0] is Kind.DATE and any(row.cells[1:])
+
+
+def _is_heading(cell: str, date_format: str | None) -> bool:
+    """Whether a cell can be a heading. One that might be a mistyped time cannot."""
+    if kind_of(cell, date_format) is not Kind.TEXT or _EXCUSE.search(cell):
+        return False
+    if meaning(cell) is not Meaning.UNKNOWN:
+        return True
+    return not re.match(r"[-+.~<>?]?\d", cell) and sum(map(str.isdigit, cell)) <= len(cell) / 2
+
+
+def _is_named(row: Row, named: list[str]) -> bool:
+    return any(words(name) == words(cell) for name in named for cell in row.cells if cell)
+
+
+def _header_position(
+    above: list[Row], kinds: dict[int, bool], named: list[str], date_format: str | None
+) -> int | None:
+    """The row that heads the most columns with the most familiar words; the lowest, in a tie."""
+    scores = {}
+    for position, row in enumerate(above):
+        headed = sum(_is_heading(_cell(row, column), date_format) for column in kinds)
+        known = sum(meaning(cell) is not Meaning.UNKNOWN for cell in row.cells)
+        values = [cell for cell in row.cells if kind_of(cell, date_format) in VALUES]
+        # Columns of counts may be headed by their years.
+        are_years = known and all(re.fullmatch(r"(19|20)\d\d", cell) for cell in values)
+        is_named = _is_named(row, named)
+        if _is_title(row, kinds) or any(row.cells == other.cells for other in above[:position]):
+            continue
+        if is_named or ((headed or not kinds) and (are_years or not values)):
+            is_phrase = any(len(cell.split()) > 4 for cell in row.cells)
+            scores[position] = (is_named, headed, not is_phrase, known > 0, position)
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def _is_title(row: Row, kinds: dict[int, bool]) -> bool:
+    """Whether a row is a lone cell above several columns, and not the heading of a list."""
+    if any(row.cells[1:]) or len(kinds) < 2:
+        return False
+    cell = row.cells[0]
+    heads_times = meaning(cell) in (Meaning.TIME, Meaning.EVENT) and len(cell.split()) <= 2
+    return not (heads_times or cell == "x")  # R heads a vector with "x".
+
+
+def _may_be_a_person(row: Row, below: list[Row], kinds: dict[int, bool], named: list[str]) -> bool:
+    """Whether a header is as likely a row such as "Ann,soon" above "Bo,3"."""
+    is_known = any(meaning(cell) is not Meaning.UNKNOWN for cell in row.cells)
+    if is_known or _is_named(row, named) or not below:
+        return False
+    return kinds == {1: False} and len(row.cells) == 2 and bool(row.cells[0] and below[0].cells[0])
+
+
+def _is_numbered_header(row: Row) -> bool:
+    """Whether a row is ",0,1", as pandas writes above columns that have no names."""
+    return len(row.cells) > 1 and row.cells == ["", *map(str, range(len(row.cells) - 1))]
+
+
+def _below_titles(
+    rows: list[Row], first: int, kinds: dict[int, bool], date_format: str | None
+) -> list[Row]:
+    for position, row in enumerate(rows[:first]):
+        is_words = all(_is_heading(cell, date_format) for cell in row.cells if cell)
+        is_set_apart = position + 1 < len(rows) and rows[position + 1].number > row.number + 1
+        is_title = 0 in kinds or is_set_apart or len(" ".join(row.cells).split()) > 3
+        if not (is_words and is_title and any(row.cells)):
+            return rows[position:]
+    return rows[first:]
+
+
+def _above_notes(rows: list[Row], date_format: str | None) -> list[Row]:
+    """Drop closing notes: those that say they are, and sentences below an empty row."""
+    end = len(rows)
+    for position in range(len(rows) - 1, 0, -1):
+        row = rows[position]
+        text = " ".join(cell for cell in row.cells if cell)
+        has_values = any(kind_of(cell, date_format) in VALUES for cell in row.cells)
+        is_sentence = len(text.split()) > 4 and not any(row.cells[1:]) and not has_values
+        is_set_apart = row.number > rows[position - 1].number + 1
+        if _NOTE.match(text) or (is_sentence and is_set_apart and not is_total(row)):
+            end = position
+        elif not is_sentence:
+            break
+    return rows[:end]
+
+
+def _names(header: Row | None, body: list[Row], sheet: Sheet) -> list[str]:
+    """The heading of each column, once sure that no stray separator has shifted a row's cells."""
+    names = [] if header is None else header.cells
+    if sheet.separator not in (",", " "):
+        return ["", *names] if _has_row_names(names, body, sheet) else names
+    widths = Counter(len(row.cells) for row in body)
+    if _has_row_names(names, body, sheet):
+        return ["", *names]
+    if sheet.separator == " " and len(names) > max(widths):
+        names = []  # Some headings have spaces, and there is no telling which.
+    width = len(names) or max(widths, key=lambda width: (widths[width], width))
+    headed = max((number for number, name in enumerate(names, 1) if name), default=width)
+    for number, cells in body:
+        # Digits past the last heading are decimals cut off by their comma.
+        is_long = any(cells[width:]) or _cell(Row(number, cells), headed).isdigit()
+        is_short = 1 < len(cells) < width and (sheet.separator == " " or not names)
+        if is_long or is_short:
+            raise _ragged(Row(number, cells), headed, header if names else None, sheet)
+    return names
+
+
+def _has_row_names(names: list[str], body: list[Row], sheet: Sheet) -> bool:
+    """Whether each row starts with the name that R writes, which has no heading."""
+    if sheet.separator is None or any(len(row.cells) != len(names) + 1 for row in body):
+        return False
+    are_quoted = all(row.number in sheet.quoted_rows for row in body)
+    # With commas, 1,5,24 is as likely to be a label and 5.24.
+    are_numbers = sheet.separator != "," and all(row.cells[0].isdigit() for row in body)
+    are_distinct = len({row.cells[0] for row in body}) == len(body)
+    has_last = any(row.cells[-1] for row in body)
+    return bool(names) and are_distinct and has_last and (are_quoted or are_numbers)
+
+
+def _ragged(row: Row, width: int, header: Row | None, sheet: Sheet) -> InputError:
+    other = "most rows have" if header is None else f"the header (row {header.number}) has"
+    cure = (
+        "If it has decimal commas, change them to points. Quote any other cell that holds a comma."
+        if sheet.separator == ","
+        else "Quote any cell that holds a space, and write NA in any that is empty."
+    )
+    return InputError(
+        f"row {row.number}: {quoted((sheet.separator or '').join(row.cells))} has "
+        f"{len(row.cells)} cells, but {other} {width}. {cure}"
+    )
