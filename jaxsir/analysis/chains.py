@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsir.analysis import room
 from jaxsir.mcmc import adaptation
 from jaxsir.mcmc.adaptation import Observation
 from jaxsir.mcmc.driver import run
+from jaxsir.mcmc.exact import is_markov
 from jaxsir.mcmc.posterior import Posterior, State, quantities
 from jaxsir.mcmc.samplers import Sampler, Tuning
 from jaxsir.mcmc.start import initial_state
@@ -22,21 +24,35 @@ from jaxsir.numerics.checks import InputError
 from jaxsir.numerics.loops import in_lockstep
 
 PARAMETERS = ("beta", "gamma", "mean_period", "R0", "shape", "latent")
+HIDDEN = ("infected_now", "infectious_now")
 _SECONDS_PER_CALL = 0.25
 
 
 class Trace(NamedTuple):
-    """What is kept of each step, with leading axes (posterior, chain, step)."""
+    """What is kept of each step, with leading axes (posterior, chain, step).
+
+    Attributes:
+        hidden: In an ongoing outbreak, the numbers that `HIDDEN` names.
+        ages: How long each hidden case has been infectious, and `-inf` for everyone else. They
+            are kept for only some steps.
+    """
 
     parameters: Any
     infection_time_sum: Any
     infection_times: Any
+    hidden: Any
+    ages: Any
     observation: Observation | None
 
 
 @dataclass(frozen=True)
 class Chains:
-    """Where the chains are. `keys` and `states` have leading axes (posterior, chain)."""
+    """Where the chains are. `keys` and `states` have leading axes (posterior, chain).
+
+    Attributes:
+        most_infected: In an ongoing outbreak, how far `max_infected` may be raised.
+        plateau: The weight of everyone being infected already, if that was left out for it.
+    """
 
     sampler: Sampler
     keep_times: bool
@@ -44,6 +60,8 @@ class Chains:
     tunings: tuple[Tuning, ...]
     keys: np.ndarray
     states: State
+    most_infected: int = 0
+    plateau: float = 0.0
     steps_taken: int = 0
 
     def only(self, index: int) -> "Chains":
@@ -85,9 +103,11 @@ def start(
 
 
 def warmed_up(chains: Chains, warmup: int, report: Callable[[int], None]) -> Chains:
-    """Run the warm-up, and retune after each of its stages."""
+    """Run the warm-up, and retune after each of its stages. It starts again if room runs short."""
     for length in adaptation.stage_lengths(warmup):
-        chains, trace = advanced(chains, length, report, observing=True)
+        chains, trace = advanced(chains, length, report)
+        if (roomier := with_more_room(chains, trace)) is not None:
+            return warmed_up(roomier, warmup, report)
         tunings = (
             adaptation.retuned(tuning, posterior, *pick((chains.states, trace.observation), index))
             for index, (posterior, tuning) in enumerate(
@@ -98,10 +118,36 @@ def warmed_up(chains: Chains, warmup: int, report: Callable[[int], None]) -> Cha
     return chains
 
 
+def with_more_room(chains: Chains, trace: Trace) -> Chains | None:
+    """Untuned chains with room for more hidden cases, if these came near their limit."""
+    posterior = chains.posteriors[0]
+    if trace.hidden is None or posterior.max_infected >= chains.most_infected:
+        return None
+    if not room.is_crowded(posterior, trace.hidden):
+        return None
+    most = room.raised(posterior, chains.most_infected)
+    posteriors = tuple(each.with_max_infected(most) for each in chains.posteriors)
+    added = (0, 0), (0, 0), (0, posteriors[0].slots - posterior.slots)
+    states = chains.states._replace(
+        infection_times=np.pad(chains.states.infection_times, added, constant_values=np.inf),
+        removal_times=np.pad(chains.states.removal_times, added, constant_values=np.inf),
+        sources=np.pad(chains.states.sources, added),
+        marginal=np.full_like(chains.states.marginal, np.nan),
+    )
+    tunings = tuple(
+        adaptation.first_tuning(chains.sampler, each, pick(states, index))
+        for index, each in enumerate(posteriors)
+    )
+    return replace(chains, posteriors=posteriors, tunings=tunings, states=states)
+
+
 def advanced(
-    chains: Chains, steps: int, report: Callable[[int], None], *, observing: bool = False
+    chains: Chains, steps: int, report: Callable[[int], None], with_ages: range | None = None
 ) -> tuple[Chains, Trace]:
-    """Take `steps` steps. How they are cut into calls and threads changes no draw."""
+    """Take `steps` steps. How they are cut into calls and threads changes no draw.
+
+    `with_ages` says of which steps to keep the ages. Without it, this is a stage of warm-up.
+    """
     shape = chains.keys.shape[:2]
     total, cores = shape[0] * shape[1], machine.core_count()
     group = total if in_lockstep() else total // cores if total % cores == 0 else 1
@@ -114,13 +160,13 @@ def advanced(
         lambda a: a.reshape(total, *a.shape[2:]), (chains.keys, chains.states)
     )
     groups = [slice(first, first + group) for first in range(0, total, group)]
-    room = int(np.clip(2**17 // states.infection_times.shape[1], 16, 4096))
+    capacity = int(np.clip(2**17 // states.infection_times.shape[1], 16, 4096))
     program = _advance.lower(
         *pick((keys, settings, states), groups[0]),
         np.int32(0),
         np.int32(0),
         chains.sampler,
-        room,
+        capacity,
         chains.keep_times,
     ).compile()
 
@@ -132,11 +178,12 @@ def advanced(
             state, trace = program(
                 *fixed, state, np.int32(chains.steps_taken + done), np.int32(count)
             )
-            trace = jax.device_get(trace if observing else trace._replace(observation=None))
-            traces.append(jax.tree.map(lambda leaf, count=count: leaf[:, :count].copy(), trace))
+            traces.append(_kept(trace, range(done, done + count), with_ages))
             done += count
             report(count * group)
-            count = int(np.clip(count * _SECONDS_PER_CALL / (time.perf_counter() - began), 1, room))
+            count = int(
+                np.clip(count * _SECONDS_PER_CALL / (time.perf_counter() - began), 1, capacity)
+            )
         return jax.device_get(state), join(traces, 1)
 
     states, trace = jax.tree.map(
@@ -144,6 +191,15 @@ def advanced(
         join(machine.on_all_cores(work, groups), 0),
     )
     return replace(chains, states=states, steps_taken=chains.steps_taken + steps), trace
+
+
+def _kept(trace: Trace, steps: range, with_ages: range | None) -> Trace:
+    """The part of one call's trace that is wanted, copied to the host."""
+    unwanted = "ages" if with_ages is None else "observation"
+    trace = pick(jax.device_get(trace._replace(**{unwanted: None})), np.s_[:, : len(steps)])
+    if with_ages is not None and trace.ages is not None:
+        trace = trace._replace(ages=trace.ages[:, [step in with_ages for step in steps]])
+    return jax.tree.map(np.copy, trace)
 
 
 @jax.jit
@@ -164,10 +220,10 @@ def _advance(
     first: Array,
     count: Array,
     sampler: Sampler,
-    room: int,
+    capacity: int,
     keep_times: bool,
 ) -> tuple[State, Trace]:
-    """Take `count` steps of the `room` that the program has, so that it serves any count."""
+    """Take `count` steps of the `capacity` that the program has, so that it serves any count."""
 
     def one_chain(
         key: Array, setting: tuple[Posterior, Tuning], state: State
@@ -180,8 +236,9 @@ def _advance(
             values = quantities(posterior, state)
             return state, Trace(
                 jnp.stack([values[name] for name in PARAMETERS]),
-                jnp.where(posterior.is_case, state.infection_times, 0).sum(),
-                state.infection_times if keep_times else None,
+                jnp.where(posterior.is_recorded, state.infection_times, 0).sum(),
+                state.infection_times[: len(posterior.removal_times)] if keep_times else None,
+                *_hidden_and_ages(posterior, state),
                 adaptation.observe(sampler, posterior, tuning, state, info),
             )
 
@@ -196,10 +253,20 @@ def _advance(
             streams.to_key(key),
             step,
             (count, state),
-            room,
+            capacity,
             start=first,
             keep=lambda _, trace: trace,
         )
         return state, trace
 
     return jax.vmap(one_chain)(keys, settings, states)
+
+
+def _hidden_and_ages(posterior: Posterior, state: State) -> tuple[Array | None, Array | None]:
+    if not posterior.is_ongoing:
+        return None, None
+    is_hidden = state.is_infected & ~posterior.is_recorded
+    ages = jnp.where(is_hidden, posterior.removals.end - state.infection_times, -jnp.inf)
+    counts = jnp.stack([is_hidden.sum(dtype=jnp.int32), (ages >= 0).sum(dtype=jnp.int32)])
+    # With exponential periods, the future does not depend on them.
+    return counts, None if is_markov(posterior) else ages

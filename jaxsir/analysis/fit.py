@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -12,12 +12,14 @@ import numpyro.distributions as dist
 from jax import Array
 
 from jaxsir.analysis import chains as running
+from jaxsir.analysis import plateau, room
 from jaxsir.analysis import summary as summaries
+from jaxsir.analysis.chains import Chains
 from jaxsir.analysis.progress import progress_bar
-from jaxsir.analysis.result import Fit, announced, extended, fits_of, held_parameters
+from jaxsir.analysis.result import Fit, announced, extended, fits_of, unjudged
 from jaxsir.data.cases import Cases
 from jaxsir.mcmc.driver import Step
-from jaxsir.mcmc.posterior import Posterior
+from jaxsir.mcmc.posterior import Posterior, padded_length
 from jaxsir.mcmc.samplers import sampler_for
 from jaxsir.models.families import Builder
 from jaxsir.numerics.checks import (
@@ -35,6 +37,17 @@ Period: TypeAlias = str | dist.Distribution | Builder
 SamplerChoice = str | Callable[[Posterior], Step]
 
 _MOST_STEPS = 2**30
+# A plateau with less weight than this is left in, since missing it would change little.
+_PLATEAU_LEFT_OUT_FROM = 0.01
+
+
+class _Options(NamedTuple):
+    sampler: SamplerChoice
+    chains: int
+    draws: int | None
+    warmup: int | None
+    keep_infection_times: bool
+    progress: bool | None
 
 
 def fit(
@@ -52,11 +65,11 @@ def fit(
     keep_infection_times: bool = False,
     progress: bool | None = None,
 ) -> Fit:
-    """Sample the posterior of an outbreak that is over, in 64-bit arithmetic.
+    """Sample the posterior of an outbreak, in 64-bit arithmetic.
 
     Args:
         key: A PRNG key. The same key gives the same draws.
-        cases: The data.
+        cases: The data, with their resolution and, if the outbreak may go on, their `until`.
         period: A period is X / gamma. Name X as "exponential", "gamma", "weibull" or "fixed",
             give it as a NumPyro distribution, or give a function from a shape to one.
         shape: The shape of X, if it has one, or "estimate".
@@ -79,8 +92,8 @@ def fit(
     """
     with jax.enable_x64(True):
         posterior = _posterior(cases, period=period, shape=shape, latent=latent, priors=priors)
-    options = sampler, chains, draws, warmup, keep_infection_times, progress
-    (result,), seconds = _sample(key, cases, [posterior], *options)
+    options = _Options(sampler, chains, draws, warmup, keep_infection_times, progress)
+    (result,), seconds = _sample(key, cases, [posterior], options)
     return announced(result, seconds)
 
 
@@ -114,8 +127,8 @@ def fit_latent_grid(
         posterior.priors = replace(
             longest.priors, latent=replace(longest.priors.latent, value=value)
         )
-    options = sampler, chains, draws, warmup, keep_infection_times, progress
-    fits, seconds = _sample(key, cases, posteriors, *options)
+    options = _Options(sampler, chains, draws, warmup, keep_infection_times, progress)
+    fits, seconds = _sample(key, cases, posteriors, options)
     for result in fits:
         announced(result, seconds)
     return fits
@@ -126,21 +139,28 @@ def _posterior(cases: Cases, **model: Any) -> Posterior:
         raise InputError(
             "cases must come from jaxsir.read_cases or jaxsir.Cases(times, population)."
         )
-    # Padding to one of a few sizes lets outbreaks share compiled programs, and fills the vectors.
-    granule = max(8, 2 ** (cases.count.bit_length() - 5))
-    times = np.full(granule * math.ceil(cases.count / granule), np.inf)
-    times[: cases.count] = cases.removal_times - cases.removal_times[0]
-    posterior = Posterior(times, cases.population, **model)
+    first, times = cases.removal_times[0], np.full(padded_length(cases.count), np.inf)
+    times[: cases.count] = _since(first, cases.removal_times, cases.resolution)
+    if cases.until is not None:
+        until = _since(first, cases.until, cases.resolution)
+        model |= {"until": until, "max_infected": max(room.first(cases), 2)}
+    posterior = Posterior(times, cases.population, resolution=cases.resolution, **model)
     _require_proper(posterior)
     return posterior
+
+
+def _since(first: float, times: Any, resolution: float) -> Any:
+    """Times from the first removal, put back on the grid that a large offset may have blurred."""
+    return resolution * np.round((times - first) / resolution) if resolution else times - first
 
 
 def _require_proper(posterior: Posterior) -> None:
     """Refuse an improper prior where the likelihood does not make up for it."""
     priors = posterior.priors
-    says_little = posterior.removal_times[posterior.count - 1] == 0
+    says_little = posterior.removals.is_brief
+    may_infect_all = posterior.is_ongoing or posterior.count == posterior.population
     for prior, needs_bounds in (
-        (priors.transmission, says_little or posterior.count == posterior.population),
+        (priors.transmission, says_little or may_infect_all),
         (priors.time_scale, says_little),
         (priors.shape, True),
         (priors.latent, True),
@@ -153,37 +173,51 @@ def _require_proper(posterior: Posterior) -> None:
 
 
 def _sample(
-    key: Array,
-    cases: Cases,
-    posteriors: list[Posterior],
-    choice: SamplerChoice,
-    chain_count: int,
-    draws: int | None,
-    warmup: int | None,
-    keep_times: bool,
-    progress: bool | None,
+    key: Array, cases: Cases, posteriors: list[Posterior], options: _Options
 ) -> tuple[list[Fit], dict[str, float]]:
     require_key(key)
     if is_traced((key, posteriors)):
         raise InputError("fit cannot be traced. Under jit or vmap, use the kernels in jaxsir.mcmc.")
-    chain_count = whole_number(chain_count, "chains", 1, 2**16)
-    sampler = sampler_for(choice, posteriors[0])
+    chain_count = whole_number(options.chains, "chains", 1, 2**16)
+    sampler, draws, warmup = (
+        sampler_for(options.sampler, posteriors[0]),
+        options.draws,
+        options.warmup,
+    )
     warmup = whole_number(sampler.warmup if warmup is None else warmup, "warmup", 0, _MOST_STEPS)
     first = max(100, sampler.first_draws // chain_count)
-    more = whole_number(first if draws is None else draws, "draws", 1, _MOST_STEPS)
+    first = whole_number(first if draws is None else draws, "draws", 1, _MOST_STEPS)
     summaries.diagnostics_library()
 
-    with jax.enable_x64(True), stopwatch() as seconds:
+    def warmed_up(untuned: Callable[[], Chains]) -> Chains:
         label = f"Compiling and warming up: {warmup:,} steps in each chain"
-        with progress_bar(label, len(posteriors) * chain_count * warmup, progress) as report:
-            chains = running.start(key, sampler, posteriors, chain_count, bool(keep_times))
-            chains = running.warmed_up(chains, warmup, report)
-        trace, taken = None, 0
+        with progress_bar(
+            label, len(posteriors) * chain_count * warmup, options.progress
+        ) as report:
+            return running.warmed_up(untuned(), warmup, report)
+
+    def started() -> Chains:
+        most, left_out, kept = room.limit(cases), 0.0, posteriors
+        if (
+            cases.until is not None
+            and (weight := plateau.weight(key, kept[0])) >= _PLATEAU_LEFT_OUT_FROM
+        ):
+            most, left_out = min(most, cases.population - 1), weight
+            kept = [each.with_max_infected(int(min(most, each.max_infected))) for each in kept]
+        chains = running.start(key, sampler, kept, chain_count, bool(options.keep_infection_times))
+        return replace(chains, most_infected=most, plateau=left_out)
+
+    with jax.enable_x64(True), stopwatch() as seconds:
+        chains, trace, taken, more = warmed_up(started), None, 0, first
         while more > 0:
-            chains, trace = extended(chains, trace, more, progress)
+            chains, trace = extended(chains, trace, more, options.progress)
+            if (roomier := running.with_more_room(chains, trace)) is not None:
+                chains, trace, taken, more = warmed_up(lambda c=roomier: c), None, 0, first
+                continue
             fits, taken = fits_of(cases, chains, trace), taken + more
             wanted = max(_draws_wanted(result, posteriors[0], taken) for result in fits)
-            more = 0 if draws is not None else min(wanted, sampler.most_draws) - taken
+            most = sampler_for(sampler.custom or sampler.name, chains.posteriors[0]).most_draws
+            more = 0 if draws is not None else min(wanted, most) - taken
     return fits, seconds
 
 
@@ -191,6 +225,6 @@ def _draws_wanted(result: Fit, posterior: Posterior, taken: int) -> int:
     """How long the chains should be, at the rate seen so far, and with some to spare."""
     if result.converged:
         return taken
-    ess, _ = summaries.worst(result.summary(), held_parameters(posterior))
+    ess, _ = summaries.worst(result.summary(), unjudged(posterior))
     growth = np.clip(1.15 * summaries.TARGET_ESS / max(ess, 1), 1.25, 4)
     return 50 * math.ceil(taken * growth / 50)

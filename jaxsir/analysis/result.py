@@ -1,5 +1,6 @@
 """A finished fit, and how it is made from the chains' trace."""
 
+import math
 import warnings
 from dataclasses import dataclass, field
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxsir.analysis import chains as running
 from jaxsir.analysis import summary as summaries
 from jaxsir.analysis import weak_data
-from jaxsir.analysis.chains import PARAMETERS, Chains, Trace
+from jaxsir.analysis.chains import HIDDEN, PARAMETERS, Chains, Trace
 from jaxsir.analysis.progress import progress_bar
 from jaxsir.analysis.summary import TARGET_ESS, TARGET_R_HAT, Summary
 from jaxsir.data.cases import Cases
@@ -17,6 +18,8 @@ from jaxsir.mcmc.posterior import Posterior
 from jaxsir.numerics.checks import whole_number
 from jaxsir.numerics.machine import require_memory
 from jaxsir.numerics.stopwatch import stopwatch
+
+_MOST_CONTINUED = 10_000
 
 
 class FitWarning(UserWarning):
@@ -30,9 +33,11 @@ class Fit:
     Attributes:
         cases: The data.
         draws: NumPy arrays with axes (chain, draw): `beta`, `gamma`, `mean_period`, `R0`, any
-            estimated `shape` or `latent`, and `infection_time_sum`.
-        infection_times: If they were kept, an array with axes (chain, draw, case), the cases
-            in order of removal. With a latent period, these are when infectiousness began.
+            estimated `shape` or `latent`, and `infection_time_sum`, over the recorded cases.
+            An ongoing outbreak adds `infectious_now`, the number infectious when observation
+            ended, and with a latent period `infected_now`, which counts the latent too.
+        infection_times: If they were kept, an array with axes (chain, draw, case), for the
+            recorded cases in order. With a latent period, these are when infectiousness began.
         priors: Each prior used, in words.
         prior_overlap: How much each posterior overlaps its prior, where 1 means entirely.
         sampler: The sampler that ran.
@@ -75,14 +80,25 @@ def extended(
 ) -> tuple[Chains, Trace]:
     """Add `draws` to each chain's trace."""
     fits, each = chains.keys.shape[:2]
-    kept = draws + (0 if trace is None else trace.parameters.shape[2])
+    before = 0 if trace is None else trace.parameters.shape[2]
+    kept, stride = before + draws, stride_for(chains, before + draws)
     numbers = 16 + chains.keep_times * chains.states.infection_times.shape[-1]
     what = f"{kept:,} draws in each of {fits * each} chains"
     require_memory(3 * 8 * numbers * kept * fits * each, what, "Ask for fewer draws.")
     label = f"Sampling: {draws:,} {'' if trace is None else 'more '}draws in each chain"
     with progress_bar(label, fits * each * draws, progress) as report:
-        chains, more = running.advanced(chains, draws, report)
+        chains, more = running.advanced(
+            chains, draws, report, range(-before % stride, draws, stride)
+        )
+    if trace is not None and trace.ages is not None:
+        trace = trace._replace(ages=trace.ages[:, :, :: stride // stride_for(chains, before)])
     return chains, more if trace is None else running.join([trace, more], 2)
+
+
+def stride_for(chains: Chains, draws: int) -> int:
+    """A forecast continues every so many draws: a power of 2, which bounds their memory."""
+    most = np.clip(2**24 // chains.posteriors[0].slots, 2_000, _MOST_CONTINUED)
+    return 2 ** max(0, math.ceil(math.log2(chains.keys.shape[1] * draws / most)))
 
 
 def fits_of(cases: Cases, chains: Chains, trace: Trace) -> list[Fit]:
@@ -112,6 +128,11 @@ def held_parameters(posterior: Posterior) -> set[str]:
     return held
 
 
+def unjudged(posterior: Posterior) -> set[str]:
+    """What convergence is not judged by. A count may rightly never change."""
+    return held_parameters(posterior) | set(HIDDEN)
+
+
 def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
     (posterior,), origin = chains.posteriors, cases.removal_times[0]
     held = held_parameters(posterior)
@@ -120,10 +141,17 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
         for index, name in enumerate(PARAMETERS)
         if not (name in ("shape", "latent") and name in held)
     }
-    summary = summaries.summarise(draws, held)
+    if trace.hidden is not None:
+        draws |= {name: trace.hidden[0, ..., index] for index, name in enumerate(HIDDEN)}
+        if not posterior.priors.has_latent:
+            del draws["infected_now"]
+    summary, held = summaries.summarise(draws, held), unjudged(posterior)
     converged = summaries.has_converged(summary, held)
     overlaps = weak_data.prior_overlaps(posterior, draws)
-    messages = [] if converged else [_not_converged(summary, held, draws["beta"].shape[1])]
+    messages = list(cases.warnings)
+    messages += [] if converged else [_not_converged(summary, held, draws["beta"].shape[1])]
+    if trace.hidden is not None:
+        messages += weak_data.warnings_on_hidden(posterior, trace.hidden[0, ..., 0], chains.plateau)
     messages += weak_data.warnings_for(posterior, draws, overlaps)
     times = trace.infection_times
     priors = posterior.priors

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from scipy.special import gammaincinv
 
+from jaxsir.analysis import room
 from jaxsir.mcmc.posterior import Posterior
 from jaxsir.models.priors import Prior
 
@@ -20,6 +21,10 @@ _BARELY_IDENTIFIED = 0.4
 # An informative prior on a rate is usually meant, so there only near silence earns a warning.
 _SILENT = 0.85
 _WIDEST_INTERVAL = 10
+# A Gamma prior with no more shape than this has a standard deviation of 70% of its mean or more.
+_VAGUE_SHAPE = 2
+_WIDEST_KNOWN_PERIOD = 2
+_NOTABLE_CHANCE = 0.05
 
 _SUBJECTS = {"shape": "the period's shape", "latent": "the latent period"}
 _REMEDIES = {
@@ -71,6 +76,9 @@ def warnings_for(
             "means and upper limits depend on the prior. Give what you know with "
             "--prior-r0 SHAPE,RATE."
         )
+    if "time_scale" not in explained and (reason := _period_is_open(posterior, draws)):
+        explained |= {"transmission", "time_scale"} if posterior.is_ongoing else {"time_scale"}
+        yield f"{reason} Give what you know of the period with --mean-period M,SD."
     for role, remedy in _REMEDIES.items():
         name = getattr(priors, role).on
         if getattr(priors, role).is_fixed or role in explained:
@@ -86,4 +94,54 @@ def warnings_for(
         yield (
             f"The data say little about {_SUBJECTS.get(role, name)}: {evidence}, so the answer "
             f"depends on the prior. Give what you know with {remedy}."
+        )
+
+
+def _period_is_open(posterior: Posterior, draws: Mapping[str, np.ndarray]) -> str | None:
+    """Why the way the data were recorded leaves the period to a vague prior, if it does."""
+    prior = posterior.priors.time_scale
+    if prior.is_fixed:
+        return None
+    low, high = np.quantile(draws["mean_period"], [0.025, 0.975])
+    spread = _equal_shares(prior)[[0, -1]] if prior.gamma is None else None
+    is_vague = prior.gamma[0] <= _VAGUE_SHAPE if spread is None else spread[1] > 13 * spread[0]
+    if not is_vague:
+        return None
+    if posterior.is_rounded and posterior.removals.is_brief:
+        return (
+            "The removals all fall in one interval or two, so the data cannot say how short the "
+            "period is, and the rates depend on the prior."
+        )
+    goes_on = posterior.is_ongoing and np.mean(draws["infectious_now"] > 0) > _NOTABLE_CHANCE
+    if goes_on and high > _WIDEST_KNOWN_PERIOD * low:
+        return (
+            "While an outbreak goes on, its removals say little about how long cases are "
+            f"infectious (here {low:.3g} to {high:.3g} on average), so R0, the number infectious "
+            "now and any forecast depend on the prior."
+        )
+    return None
+
+
+def warnings_on_hidden(posterior: Posterior, hidden: np.ndarray, plateau: float) -> Iterator[str]:
+    """What to say of these draws of the hidden cases, given the weight of any plateau left out."""
+    unseen = posterior.population - posterior.count
+    remedy = "Give what you know with --mean-period M,SD and --prior-r0 SHAPE,RATE."
+    if plateau:
+        yield (
+            "Under this prior the data have a second explanation: everyone is already infected, "
+            f"and removal is very slow. It holds about {min(plateau, 0.99):.0%} of the posterior"
+            f"{' or more' * (plateau > 0.995)}, and is left out here, so these figures assume "
+            f"that somebody is still susceptible. {remedy}"
+        )
+    elif unseen and (share := np.mean(hidden == unseen)) > _NOTABLE_CHANCE:
+        yield (
+            f"In {share:.0%} of the draws, everyone is already infected. There the data cannot "
+            f"say how large R0 is, so the answer depends on the prior. {remedy}"
+        )
+    is_limited = posterior.max_infected < posterior.population - bool(plateau)
+    if is_limited and room.is_crowded(posterior, hidden):
+        yield (
+            f"The draws came near a limit of {posterior.max_infected - posterior.count:,.0f} "
+            "hidden cases, so these figures leave out any larger number that the prior allows. "
+            f"{remedy}"
         )

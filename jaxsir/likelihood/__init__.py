@@ -1,4 +1,4 @@
-"""Likelihoods of an outbreak that is over."""
+"""Likelihoods of an outbreak, with the infection times given or summed out."""
 
 from jaxsir.likelihood.augmented import (
     augmented_log_likelihood,

@@ -116,13 +116,31 @@ def _pair(infection_times: Any, removal_times: Any) -> tuple[Array, Array]:
     return infection[order], removal[order]
 
 
-@jax.jit
+def time_infectious(infection: Array, removal: Array, end: Array | None) -> Array:
+    """How long cases were infectious before observation ended, if it did."""
+    return (
+        removal - infection
+        if end is None
+        else jnp.minimum(removal, end) - jnp.minimum(infection, end)
+    )
+
+
+@jax.jit(static_argnames="in_order")
 def exposure_and_sources(
-    infection: Array, removal: Array, population: Array, latent: Array
+    infection: Array,
+    removal: Array,
+    population: Array,
+    latent: Array,
+    end: Array | None = None,
+    in_order: bool = True,
 ) -> tuple[Array, Array]:
-    """A, and the number infectious before each case's infection. `removal` must ascend."""
+    """A up to any `end`, and the number infectious before each case's infection.
+
+    Every infection must come before `end`. If `in_order`, `removal` must ascend.
+    """
     is_case = jnp.isfinite(removal)
-    escaped = (population - is_case.sum()) * jnp.where(is_case, removal - infection, 0).sum()
+    infectious = jnp.where(is_case, time_infectious(infection, removal, end), 0)
+    escaped = (population - is_case.sum()) * infectious.sum()
     infected_at = jnp.where(is_case, infection - latent, -jnp.inf)
     if len(removal) <= PAIRWISE_LIMIT:
         began, ended = infection[:, None], removal[:, None]
@@ -139,5 +157,5 @@ def exposure_and_sources(
         return earlier, earlier * jnp.where(is_case, infected_at - removal[0], 0) - sums[earlier]
 
     began, since_beginnings = before_each_infection(ascending(infection))
-    ended, since_ends = before_each_infection(removal)
+    ended, since_ends = before_each_infection(removal if in_order else ascending(removal))
     return escaped + (since_beginnings - since_ends).sum(), (began - ended).astype(removal.dtype)

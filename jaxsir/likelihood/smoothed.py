@@ -33,10 +33,10 @@ class Grid(NamedTuple):
 def grid_for(removal_times: Array, lead: Array, spacing: Array) -> Grid:
     """A grid from `lead` before the first removal to past the last, coarser if need be."""
     is_case = jnp.isfinite(removal_times)
-    since_start = jnp.where(is_case, removal_times - removal_times[0] + lead, 0)
+    since_start = jnp.where(is_case, removal_times - removal_times.min() + lead, 0)
     spacing = jnp.maximum(spacing, since_start.max() / (CELLS - 4))
     places, weights = (since_start / spacing).astype(jnp.float32), is_case.astype(jnp.float32)
-    all_but_last = jnp.append(weights[1:], jnp.zeros(1, jnp.float32))
+    all_but_last = jnp.where(jnp.arange(len(places)) == since_start.argmax(), 0, weights)
     removed = _by_middle(_spread(places, weights))
     return Grid(spacing, places, weights, removed, _spread(places, all_but_last))
 

@@ -5,15 +5,17 @@ the posterior invariant. With its keywords bound, it is a step, which `run` take
 """
 
 from jaxsir.mcmc.block import update_gamma_and_block, update_infection_block
-from jaxsir.mcmc.cluster import update_infection_cluster
+from jaxsir.mcmc.cluster import update_infection_cluster, update_time_scale
 from jaxsir.mcmc.collapsed import update_collapsed
 from jaxsir.mcmc.driver import in_turn, repeated, run
 from jaxsir.mcmc.exact import ExactTuning, update_exact
 from jaxsir.mcmc.gibbs import update_beta, update_gamma
 from jaxsir.mcmc.hamiltonian import HamiltonianTuning, update_hamiltonian
+from jaxsir.mcmc.hidden import update_hidden_cases
 from jaxsir.mcmc.latent import update_latent
 from jaxsir.mcmc.noncentred import update_gamma_noncentred
 from jaxsir.mcmc.posterior import Info, Posterior, State
+from jaxsir.mcmc.rounded import update_removal_times
 from jaxsir.mcmc.shape import update_shape, update_shape_at_fixed_rate, update_shape_noncentred
 from jaxsir.mcmc.single_site import update_infection_times
 from jaxsir.mcmc.start import initial_state
@@ -35,11 +37,14 @@ __all__ = [
     "update_gamma_and_block",
     "update_gamma_noncentred",
     "update_hamiltonian",
+    "update_hidden_cases",
     "update_infection_block",
     "update_infection_cluster",
     "update_infection_times",
     "update_latent",
+    "update_removal_times",
     "update_shape",
     "update_shape_at_fixed_rate",
     "update_shape_noncentred",
+    "update_time_scale",
 ]

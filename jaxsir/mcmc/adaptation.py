@@ -29,11 +29,13 @@ class Observation(NamedTuple):
         acceptance: By move.
         logs: The logs of the quantities with priors: transmission, time scale, shape and latent.
         binned_scores: The total score in each run of neighbouring cases.
+        hidden: The number of hidden cases.
     """
 
     acceptance: dict[str, Any]
     logs: Any
     binned_scores: Any
+    hidden: Any
 
 
 def stage_lengths(warmup: int) -> list[int]:
@@ -50,7 +52,10 @@ def first_tuning(sampler: Sampler, posterior: Posterior, states: State) -> Tunin
     if "partial" in names:
         tuning["partial"]["fraction"] = np.float64(0.5)
     if "exact" in names:
-        tuning["exact"] = {"tuning": exact_tuning.first(posterior, states)}
+        by_counts = posterior.is_rounded and "removals" not in names
+        tuning["exact"] = {"tuning": exact_tuning.first(posterior, states, by_counts=by_counts)}
+    if "hidden" in names:
+        tuning["hidden"] = {"effort": np.float64(0.5)}
     if "hamiltonian" in names:
         tuning |= _with_thin_cases(trajectory_tuning.first(posterior, states))
     return tuning
@@ -68,6 +73,7 @@ def observe(
         {move.name: info[move.name].acceptance for move in sampler.moves},
         jnp.concatenate([exact.coordinates(posterior, state), others]),
         binned,
+        posterior.infected(state) - posterior.count,
     )
 
 
@@ -78,8 +84,11 @@ def retuned(tuning: Tuning, posterior: Posterior, states: State, seen: Observati
         tuning[move]["step_size"] = _walk_step(tuning[move]["step_size"], seen.acceptance[move])
     if "exact" in tuning:
         tuning["exact"]["tuning"] = exact_tuning.retuned(
-            tuning["exact"]["tuning"], seen.logs[..., :2]
+            tuning["exact"]["tuning"], posterior, states, seen.logs[..., :2]
         )
+    if "hidden" in tuning:
+        # Enough proposals to renew most of the hidden cases at every step.
+        tuning["hidden"]["effort"] = np.float64((8 + 2 * seen.hidden.mean()) / posterior.slots)
     if "hamiltonian" in tuning:
         acceptance, logs = seen.acceptance["hamiltonian"].mean(), seen.logs[..., 1:]
         settings = trajectory_tuning.retuned(

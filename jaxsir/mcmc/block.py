@@ -47,13 +47,15 @@ def _redraw(
     normal, uniform = moves.normal_and_uniform(stream)
     moved = moves.shifted(posterior, state, moves.along(moves.TIME_SCALE, step_size * normal))
 
-    slots = len(posterior.removal_times)
-    first = (streams.uniforms(stream, jnp.int32(1))[0] * posterior.count).astype(jnp.int32)
-    in_block = posterior.is_case & (
-        (jnp.arange(slots, dtype=jnp.int32) - first) % posterior.count < size
+    slots = posterior.slots
+    first = (streams.uniforms(stream, jnp.int32(1))[0] * posterior.infected(state)).astype(
+        jnp.int32
+    )
+    in_block = state.is_infected & (
+        (jnp.arange(slots, dtype=jnp.int32) - first) % posterior.infected(state) < size
     )
     fresh = posterior.family.draw(streams.substream(stream, 0), state.shape, slots) / moved.gamma
-    old = posterior.periods(state)
+    old = state.periods
     proposal = moves.with_periods(posterior, state, moved, jnp.where(in_block, fresh, old))
 
     def log_proposal(periods: Array, gamma: Array) -> Array:
@@ -62,7 +64,5 @@ def _redraw(
         )
         return density + in_block.sum() * jnp.log(gamma)
 
-    correction = log_proposal(old, state.gamma) - log_proposal(
-        posterior.periods(proposal), moved.gamma
-    )
-    return moves.accept_or_reject(uniform, posterior, state, proposal, correction)
+    correction = log_proposal(old, state.gamma) - log_proposal(proposal.periods, moved.gamma)
+    return moves.accept_periods(uniform, posterior, state, proposal, correction)

@@ -47,7 +47,7 @@ def update_collapsed(key: Array, state: State, *, posterior: Posterior) -> tuple
     units /= streams.gammas(streams.substream(stream, 1), gamma_shape - state.shape, len(visits))
 
     def propose(state: State, case: Array) -> Array:
-        own = period_of(posterior, state, case)
+        own = period_of(state, case)
         return get(units, case) * (gibbs.gamma_conditional(posterior, state)[1] - own)
 
     def log_ratio(state: State, _: Array, added_exposure: Array) -> Array:

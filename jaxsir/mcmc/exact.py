@@ -5,6 +5,10 @@ scale from a Student t fitted in warm-up, which gives draws about as good as ind
 by a random walk, which guards against a poor fit. Each accepted pair gets fresh infection times
 by backward sampling, so the state stays a draw from the joint posterior, and other kernels can
 follow.
+
+With a resolution, the count form of the likelihood sums the removal times out as well. Where
+that costs too much, the state's removal times are taken as exact, and `update_removal_times`
+must move them.
 """
 
 from dataclasses import dataclass, field
@@ -13,18 +17,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsir.likelihood import backward, marginal
+from jaxsir.likelihood.births import Filtered, Process, Sizes
+from jaxsir.likelihood.removals import Removals
 from jaxsir.mcmc.posterior import Info, Posterior, State, log_prior, quantities, with_quantity
 from jaxsir.numerics import streams
 from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.loops import choose
 from jaxsir.numerics.native import native
+from jaxsir.numerics.sorting import ascending
 
 _DEGREES_OF_FREEDOM = 20
 _DEGREES_IN_A_MIXTURE = 4
 # Each jump leans to the far side of the centre. Means gain far more from that than tails lose.
 _REFLECTION = 0.5
+
+Evaluations = tuple[Array, Array, Filtered]
 
 
 @jax.tree_util.register_dataclass
@@ -42,6 +53,9 @@ class ExactTuning:
         band: As for `marginal_log_likelihood`.
         second: The centre and scale of another t, for a posterior with two modes. Jumps then
             come from an even mixture of both, with heavier tails.
+        bend: For a curved ridge: the t describes the first coordinate less `bend` times the
+            square of the second's distance from the centre.
+        fullest_interval: At least the most removals in any interval, to use the count form.
     """
 
     centre: Any
@@ -49,6 +63,8 @@ class ExactTuning:
     walk: Any
     band: int | None = field(default=None, metadata={"static": True})
     second: tuple[Any, Any] | None = None
+    bend: Any = None
+    fullest_interval: int | None = field(default=None, metadata={"static": True})
 
 
 def is_markov(posterior: Posterior) -> bool:
@@ -70,43 +86,79 @@ def update_exact(
 ) -> tuple[State, Info]:
     """Propose beta and gamma with the infection times summed out, and redraw those if accepted."""
     require_markov(posterior)
-    stream, times = streams.from_key(key), jnp.asarray(posterior.removal_times)
-    width = min(len(times), tuning.band or len(times))
+    stream, sizes = (
+        streams.from_key(key),
+        sizes_for(posterior, tuning.band, tuning.fullest_interval),
+    )
+    removals, is_imputed = removals_for(posterior, state, sizes), _imputes(posterior, sizes)
     proposal, log_correction = _propose(streams.substream(stream, 0), state, posterior, tuning)
-
+    margin = jnp.log(streams.uniforms(stream, jnp.int32(0))[0]) - log_correction
+    margin += log_prior(posterior, state) - log_prior(posterior, proposal)
+    here, there = process_of(posterior, state), process_of(posterior, proposal)
     is_known = (state.marginal[0] == state.beta) & (state.marginal[1] == state.gamma)
-    current = native(
-        lambda: lax.cond(
-            is_known,
-            lambda: state.marginal[2],
-            lambda: marginal.forward(process_of(posterior, state), times, width)[0],
-        )
-    )
-    needed = current + jnp.log(streams.uniforms(stream, jnp.int32(0))[0]) - log_correction
-    needed += log_prior(posterior, state) - log_prior(posterior, proposal)
-    # Wild proposals are the slowest to evaluate, and the bound rejects them for nothing.
-    process = process_of(posterior, proposal)
-    hopeful = marginal.upper_bound(process, times) > needed
-    process = process._replace(size=jnp.where(hopeful, process.size, 1))
+    is_known &= not is_imputed
+    bound = marginal.upper_bound(there, removals, sizes)
 
-    def decide() -> tuple[Array, Array, Array]:
-        proposed, windows = marginal.forward(process, times, width)
-        accepted = hopeful & (proposed > needed)
-        infection_times = lax.cond(
+    def decide() -> tuple[Array, Array, tuple[Array, Array]]:
+        # One loop serves the state and the proposal, so the forward pass is compiled once.
+        def evaluate(carry: Evaluations) -> Evaluations:
+            filtered = marginal.forward(choose(carry[0] == 0, here, there), removals, sizes)
+            return carry[0] + 1, jnp.where(carry[0] == 0, filtered[0], carry[1]), filtered
+
+        # Wild proposals are the slowest to evaluate, and the bound rejects them for nothing.
+        def is_due(carry: Evaluations) -> Array:
+            return (carry[0] == 0) | ((carry[0] == 1) & (bound > carry[1] + margin))
+
+        first = is_known.astype(jnp.int32), state.marginal[2], marginal.blank(removals, sizes)
+        done, current, filtered = lax.while_loop(is_due, evaluate, first)
+        accepted = (done == 2) & (filtered.log_likelihood > current + margin)
+        times = lax.cond(
             accepted,
-            lambda: backward.infection_times(streams.substream(stream, 1), process, times, windows),
-            lambda: state.infection_times,
+            lambda: backward.history(
+                streams.substream(stream, 1), there, removals, filtered, sizes
+            ),
+            lambda: (state.infection_times, state.removal_times),
         )
-        return accepted, proposed, infection_times
+        return accepted, jnp.where(accepted, filtered.log_likelihood, current), times
 
-    accepted, proposed, infection_times = native(decide)
-    beta, gamma, value = jnp.where(
-        accepted,
-        jnp.stack([proposal.beta, proposal.gamma, proposed]),
-        jnp.stack([state.beta, state.gamma, current]),
+    accepted, value, times = native(decide)
+    if is_imputed:
+        # The history is in order of removal, and each case must keep its own removal time.
+        order = jnp.argsort(jnp.where(posterior.is_recorded, state.removal_times, jnp.inf))
+        times = tuple(jnp.where(accepted, each.at[order].set(each), each) for each in times)
+    beta, gamma = choose(accepted, (proposal.beta, proposal.gamma), (state.beta, state.gamma))
+    known = jnp.stack([beta, gamma, value]) * (jnp.nan if is_imputed else 1)
+    state = state._replace(beta=beta, gamma=gamma, marginal=known)
+    return posterior.with_times(state, *times), Info(accepted.astype(float))
+
+
+def sizes_for(posterior: Posterior, band: int | None, fullest_interval: int | None) -> Sizes:
+    """The sizes of the likelihood's arrays."""
+    if fullest_interval is not None and not posterior.is_rounded:
+        raise InputError("fullest_interval is for counts in intervals, so it needs a resolution.")
+    return Sizes(posterior.slots, min(posterior.slots, band or posterior.slots), fullest_interval)
+
+
+def _imputes(posterior: Posterior, sizes: Sizes) -> bool:
+    return posterior.is_rounded and sizes.fullest is None
+
+
+def removals_for(posterior: Posterior, state: State, sizes: Sizes) -> Removals:
+    """What the likelihood is given: the data or, in their place, the state's removal times."""
+    if not _imputes(posterior, sizes):
+        return posterior.removals
+    times = jnp.where(posterior.is_recorded, state.removal_times, jnp.inf)
+    times = ascending(times[: len(posterior.removal_times)])
+    return posterior.removals._replace(times=times, resolution=None)
+
+
+def bent(tuning: ExactTuning, points: Any, sign: int) -> Any:
+    """Points with the ridge's bend put in or, with a `sign` of -1, taken out. It keeps volume."""
+    if tuning.bend is None:
+        return points
+    return points + sign * tuning.bend * (points[..., 1:] - tuning.centre[1]) ** 2 * np.array(
+        [1, 0]
     )
-    state = state._replace(beta=beta, gamma=gamma, marginal=jnp.stack([beta, gamma, value]))
-    return posterior.with_times(state, infection_times), Info(accepted.astype(float))
 
 
 def coordinates(posterior: Posterior, state: State) -> Array:
@@ -124,18 +176,17 @@ def at_coordinates(posterior: Posterior, state: State, point: Array) -> State:
     return state
 
 
-def process_of(posterior: Posterior, state: State) -> marginal.Process:
-    """The birth process at the rates of `state`."""
-    return marginal.Process(
-        state.beta, state.gamma, posterior.population, posterior.count.astype(float)
-    )
+def process_of(posterior: Posterior, state: State) -> Process:
+    """The birth process with the contact rate and mean period of `state`."""
+    rate = state.gamma / posterior.family.mean(state.shape)
+    return Process(state.beta, rate, posterior.population, posterior.max_infected)
 
 
 def _propose(
     stream: Array, state: State, posterior: Posterior, tuning: ExactTuning
 ) -> tuple[State, Array]:
     """New rates, and the log of the ratio of the proposal densities, back over forth."""
-    priors, here = posterior.priors, coordinates(posterior, state)
+    priors, here = posterior.priors, bent(tuning, coordinates(posterior, state), -1)
     free = jnp.array([not priors.transmission.is_fixed, not priors.time_scale.is_fixed])
     first, second = streams.uniforms(stream, jnp.arange(3, dtype=jnp.int32))
     normals, stream = jnp.where(free, streams.to_normal(first[:2]), 0), streams.substream(stream, 0)
@@ -156,7 +207,7 @@ def _propose(
     walks, walk = second[0] < tuning.walk, here + 3 * main.spread(normals) * 10.0 ** -second[1]
     there = jnp.where(walks, walk, jump)
     correction = jnp.where(walks, 0, log_density(here) - log_density(there))
-    return at_coordinates(posterior, state, there), correction
+    return at_coordinates(posterior, state, bent(tuning, there, 1)), correction
 
 
 class _Student(NamedTuple):

@@ -57,7 +57,7 @@ def update_gamma(key: Array, state: State, *, posterior: Posterior) -> tuple[Sta
     if gamma_is_conjugate(posterior):
         shape, rate = gamma_conditional(posterior, state)
         if holds_r0:
-            shape += posterior.count - 1
+            shape += posterior.infected(state) - 1
             rate += state.beta / state.gamma * state.exposure / posterior.population
         state = scaled(streams.gammas(stream, shape, 1)[0] / rate / state.gamma)
     elif not posterior.priors.time_scale.is_fixed:
@@ -70,7 +70,9 @@ def beta_conditional(posterior: Posterior, state: State) -> tuple[Array, Array]:
     prior = posterior.priors.transmission
     assert prior.gamma is not None
     rate = prior.gamma[1] * (posterior.mean_period(state) if prior.on == "R0" else 1)
-    return prior.gamma[0] + posterior.count - 1, rate + state.exposure / posterior.population
+    return prior.gamma[0] + posterior.infected(
+        state
+    ) - 1, rate + state.exposure / posterior.population
 
 
 def gamma_is_conjugate(posterior: Posterior) -> bool:
@@ -85,7 +87,7 @@ def gamma_conditional(posterior: Posterior, state: State) -> tuple[Array, Array]
     prior = posterior.priors.time_scale
     assert prior.gamma is not None
     rate = prior.gamma[1] / (1 if prior.on == "gamma" else state.shape)
-    return prior.gamma[0] + state.shape * posterior.count, rate + posterior.periods(state).sum()
+    return prior.gamma[0] + state.shape * posterior.infected(state), rate + state.periods.sum()
 
 
 def log_given_times(posterior: Posterior, state: State) -> Array:

@@ -21,6 +21,7 @@ from jaxsir.mcmc import moves, scoring
 from jaxsir.mcmc.posterior import Info, Posterior, State, log_prior, log_transmission
 from jaxsir.mcmc.single_site import require_random_periods
 from jaxsir.numerics import streams
+from jaxsir.numerics.checks import InputError
 
 Position = tuple[Array, Array]
 
@@ -47,17 +48,26 @@ class HamiltonianTuning(NamedTuple):
     slopes: Any
 
 
+def require_smoothable(posterior: Posterior) -> None:
+    """Raise unless `update_hamiltonian` applies."""
+    require_random_periods(posterior)
+    if posterior.is_ongoing:
+        raise InputError(
+            "The hamiltonian sampler needs an outbreak that is over. Use --sampler auto."
+        )
+
+
 @jax.jit
 def update_hamiltonian(
     key: Array, state: State, *, posterior: Posterior, tuning: HamiltonianTuning
 ) -> tuple[State, Info]:
     """Move every infection time, and every parameter that is not held, along one trajectory."""
-    require_random_periods(posterior)
+    require_smoothable(posterior)
     stream, scores = streams.from_key(key), scoring.scores_of(posterior, state)
     jitter, uniform = streams.uniforms(stream, jnp.int32(0))
     first, _ = streams.uniforms(stream, 1 + jnp.arange(3 + len(scores), dtype=jnp.int32))
     normals = streams.to_normal(first.astype(jnp.float32))
-    moving = posterior.is_case & tuning.moving
+    moving = state.is_infected & tuning.moving
     momentum = normals[:3].astype(float), jnp.where(moving, normals[3:], 0)
     force = jax.grad(smoothed_log_density(posterior, state, tuning))
     step_size = tuning.step_size * (0.6 + 0.8 * jitter)
@@ -79,23 +89,23 @@ def update_hamiltonian(
     periods, after = scoring.periods_and_log_volume(posterior, moved, new_scores, moving)
     _, before = scoring.periods_and_log_volume(posterior, state, scores, moving)
     proposal = moves.with_periods(
-        posterior, state, moved, jnp.where(moving, periods, posterior.periods(state))
+        posterior, state, moved, jnp.where(moving, periods, state.periods)
     )
 
     def kinetic(momentum: Position) -> Array:
         return sum((jnp.sum(part.astype(float) ** 2) / 2 for part in momentum), jnp.zeros(()))
 
     correction = after - before + kinetic(momentum) - kinetic(end_momentum)
-    return moves.accept_or_reject(uniform, posterior, state, proposal, correction)
+    return moves.accept_periods(uniform, posterior, state, proposal, correction)
 
 
 def smoothed_log_density(
     posterior: Posterior, state: State, tuning: HamiltonianTuning
 ) -> Callable[[Position], Array]:
     """The density that guides trajectories, as a function of the displacement from `state`."""
-    grid = smoothed.grid_for(jnp.asarray(posterior.removal_times), tuning.lead, tuning.spacing)
+    grid = smoothed.grid_for(state.removal_times, tuning.lead, tuning.spacing)
     start = scoring.scores_of(posterior, state).astype(jnp.float32)
-    still = jnp.log(jnp.where(posterior.is_case, posterior.periods(state), 1).astype(jnp.float32))
+    still = jnp.log(jnp.where(state.is_infected, state.periods, 1).astype(jnp.float32))
     tuning = tuning._replace(slopes=tuning.slopes.astype(jnp.float32))
 
     def log_density(position: Position) -> Array:
@@ -129,4 +139,4 @@ def _at(
     for coordinate, is_free in enumerate(moves.free_coordinates(posterior)):
         if is_free:
             scores += shift[coordinate].astype(scores.dtype) * tuning.slopes[coordinate]
-    return moves.shifted(posterior, state, shift), jnp.where(posterior.is_case, scores, 0)
+    return moves.shifted(posterior, state, shift), jnp.where(state.is_infected, scores, 0)

@@ -23,6 +23,8 @@ from jaxsir.numerics.loops import choose
 # The order of the log coordinates that `shifted` moves.
 TIME_SCALE, SHAPE, LATENT = range(3)
 
+Uniforms = tuple[Array, Array]
+
 
 def free_coordinates(posterior: Posterior) -> tuple[bool, bool, bool]:
     """Which of the time scale, the shape and the latent period are estimated."""
@@ -56,9 +58,42 @@ def keeping_pressure(posterior: Posterior, state: State, moved: State) -> State:
 
 
 def with_periods(posterior: Posterior, state: State, moved: State, periods: Array) -> State:
-    """The proposal that has the parameters of `moved` and these periods."""
-    moved = posterior.with_times(moved, posterior.removal_times - periods)
+    """The proposal that has the parameters of `moved` and these periods.
+
+    A recorded case keeps its removal time. A hidden case keeps the share of its illness that is
+    still to come, so only `accept_periods` may accept the proposal.
+    """
+    removal, end = state.removal_times, posterior.removals.end
+    if end is not None:
+        stretch = (periods + moved.latent) / (state.periods + state.latent)
+        removal = jnp.where(_is_hidden(posterior, state), end + (removal - end) * stretch, removal)
+    moved = posterior.with_times(moved, removal - periods, removal)
     return keeping_pressure(posterior, state, moved)
+
+
+def accept_periods(
+    uniform: Array, posterior: Posterior, state: State, proposal: State, log_correction: Array
+) -> tuple[State, Info]:
+    """`accept_or_reject` for a proposal from `with_periods`, whose Jacobian it adds."""
+    if posterior.is_ongoing:
+        stretch = (proposal.periods + proposal.latent) / (state.periods + state.latent)
+        log_correction += jnp.where(_is_hidden(posterior, state), jnp.log(stretch), 0).sum()
+    return accept_or_reject(uniform, posterior, state, proposal, log_correction)
+
+
+def _is_hidden(posterior: Posterior, state: State) -> Array:
+    return state.is_infected & ~posterior.is_recorded
+
+
+def within_interval(posterior: Posterior, start: Array, time: Array, uniforms: Uniforms) -> Array:
+    """A symmetric step of a removal time, which wraps round the interval from `start`.
+
+    Half the steps are uniform on the interval. The rest are shorter, for periods that are short
+    against it.
+    """
+    width, reach = posterior.removals.resolution, jnp.minimum(1e4 ** (uniforms[0] - 0.5), 1)
+    share = (time - start) / width + reach * (uniforms[1] - 0.5)
+    return start + width * (share - jnp.floor(share))
 
 
 def normal_and_uniform(stream: Array) -> tuple[Array, Array]:

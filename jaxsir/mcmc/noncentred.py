@@ -37,14 +37,14 @@ def update_gamma_noncentred(
     moved = moves.shifted(posterior, state, moves.along(moves.TIME_SCALE, step_size * normal))
     if posterior.family.name == "fixed":
         proposal = moves.with_periods(posterior, state, moved, 1 / moved.gamma)
-        return moves.accept_or_reject(uniform, posterior, state, proposal, jnp.zeros(()))
+        return moves.accept_periods(uniform, posterior, state, proposal, jnp.zeros(()))
 
-    stretches, factor = posterior.is_case, state.gamma / moved.gamma
+    stretches, factor = state.is_infected, state.gamma / moved.gamma
     if fraction is not None:
         slots = 1 + jnp.arange(len(stretches), dtype=jnp.int32)
         stretches &= streams.uniforms(stream, slots)[0] < fraction
-    periods = posterior.periods(state) * jnp.where(stretches, factor, 1)
+    periods = state.periods * jnp.where(stretches, factor, 1)
     proposal = moves.with_periods(posterior, state, moved, periods)
-    return moves.accept_or_reject(
+    return moves.accept_periods(
         uniform, posterior, state, proposal, stretches.sum() * jnp.log(factor)
     )

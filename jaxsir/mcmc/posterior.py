@@ -1,5 +1,7 @@
 """What a chain samples, and where a chain is."""
 
+import copy
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsir.likelihood import augmented
+from jaxsir.likelihood.removals import Removals, padded, removals_of, room_for_infected
 from jaxsir.models.families import Builder, Family, check_shape_is_given, family_of
 from jaxsir.models.priors import Priors, priors_of
 from jaxsir.numerics.checks import InputError, Requirement, as_numbers, enforce, is_traced
@@ -23,10 +26,15 @@ class State(NamedTuple):
     changed with `_replace`. `exposure` and `sources` depend on the other fields, so change
     those with `Posterior.with_times`.
 
+    Each array has an entry for each person infected, then padding: first the recorded cases, in
+    order of their recorded times, then the hidden cases, who were not yet removed when
+    observation ended.
+
     Attributes:
-        infection_times: When each case became infectious, in order of removal; `inf` for padding.
-        exposure: The integral of S * I over time.
-        sources: The number infectious just before each case was infected.
+        infection_times: When each became infectious; `inf` for padding.
+        removal_times: When each was removed or, for a hidden case, will be; `inf` for padding.
+        exposure: The integral of S * I over the time observed.
+        sources: The number infectious just before each was infected.
         marginal: A beta, a gamma and their marginal log likelihood, which `update_exact` keeps.
     """
 
@@ -35,9 +43,20 @@ class State(NamedTuple):
     shape: Array
     latent: Array
     infection_times: Array
+    removal_times: Array
     exposure: Array
     sources: Array
     marginal: Array
+
+    @property
+    def is_infected(self) -> Array:
+        """Which entries are people, and not padding."""
+        return jnp.isfinite(self.removal_times)
+
+    @property
+    def periods(self) -> Array:
+        """Each person's infectious period; 0 for padding."""
+        return jnp.where(self.is_infected, self.removal_times - self.infection_times, 0)
 
 
 class Info(NamedTuple):
@@ -51,55 +70,91 @@ class Posterior:
     """Removal times, a period and priors. A pytree, so new data need no new compilation.
 
     Args:
-        removal_times: The cases' exact times, in any order, padded with `inf` at will. They may
-            be traced. In single precision, shift them to start near 0.
+        removal_times: The cases' recorded times, in any order, padded with `inf` at will. They
+            may be traced. In single precision, shift them to start near 0.
         population: Everyone, the cases too.
+        resolution, until: As for `jaxsir.Cases`, but times are exact by default.
+        max_infected: With `until`, the posterior is that given at most this many infected so
+            far. It sets the cost, so a population above 10,000 needs it. `fit` finds its own.
         period, shape, latent, priors: As for `jaxsir.fit`.
 
     Attributes:
-        removal_times: The times, ascending.
-        count: The number of cases.
+        slots: The length of the arrays of a state.
     """
 
-    removal_times: Any
-    count: Any
+    removals: Removals
     population: Any
+    max_infected: Any
     family: Family
     priors: Priors
+    slots: int
 
     def __init__(
         self,
         removal_times: ArrayLike,
         population: ArrayLike,
         *,
+        resolution: ArrayLike = 0,
+        until: ArrayLike | None = None,
+        max_infected: int | None = None,
         period: str | dist.Distribution | Builder = "exponential",
         shape: ArrayLike | str | None = None,
         latent: ArrayLike | str = 0.0,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
-        times = as_numbers(removal_times, "removal_times").astype(float)
-        if times.ndim != 1:
-            raise InputError(f"removal_times must have one axis, but has shape {times.shape}.")
-        self.removal_times = (jnp if is_traced(times) else np).sort(times)
-        self.count = (times < np.inf).sum(dtype=np.int32)
+        self.removals = removals_of(removal_times, resolution, until)
         self.population = as_numbers(population, "population").astype(float)
         possible = (self.count >= 1) & (self.count <= self.population)
-        enforce(
-            [
-                Requirement(times > -np.inf, times, "Each removal time must be a number or inf"),
-                Requirement(
-                    possible, self.count, "The number of cases must be from 1 to the population"
-                ),
-            ]
-        )
+        message = "The number of cases must be from 1 to the population"
+        enforce([Requirement(possible, self.count, message)])
+        self._make_room(room_for_infected(self.removals, self.population, max_infected))
         self.family = family_of(period, None if isinstance(shape, str) else shape)
         check_shape_is_given(self.family.has_shape, shape is not None)
-        self.priors = priors_of(priors, shape=1.0 if shape is None else shape, latent=latent)
+        shape = 1.0 if shape is None else shape
+        self.priors = priors_of(priors, shape=shape, latent=latent, ongoing=self.is_ongoing)
+
+    def _make_room(self, infected: int) -> None:
+        self.slots, most = len(self.removal_times), self.count
+        if self.is_ongoing:
+            self.slots = max(self.slots, padded_length(infected))
+            most = (jnp if is_traced(self.population) else np).minimum(self.population, infected)
+        self.max_infected = most.astype(float)
+
+    def with_max_infected(self, max_infected: int) -> "Posterior":
+        """This posterior of an ongoing outbreak, with another `max_infected`."""
+        other = copy.copy(self)
+        other._make_room(room_for_infected(self.removals, self.population, max_infected))
+        return other
 
     @property
-    def is_case(self) -> Array:
-        """Which entries are cases, and not padding."""
-        return jnp.isfinite(self.removal_times)
+    def removal_times(self) -> Any:
+        """The recorded times, ascending. With a resolution, each is the start of its interval."""
+        return self.removals.times
+
+    @property
+    def count(self) -> Any:
+        """The number of recorded cases."""
+        return self.removals.count
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether removal times are known only to their intervals."""
+        return self.removals.resolution is not None
+
+    @property
+    def is_ongoing(self) -> bool:
+        """Whether there may be hidden cases."""
+        return self.removals.end is not None
+
+    @property
+    def fixes_removals(self) -> bool:
+        """Whether the data give every removal time."""
+        return not (self.is_rounded or self.is_ongoing)
+
+    @property
+    def is_recorded(self) -> Array:
+        """Which entries of a state are the recorded cases."""
+        return jnp.arange(self.slots, dtype=jnp.int32) < self.count
 
     def state(
         self,
@@ -107,59 +162,100 @@ class Posterior:
         beta: ArrayLike,
         gamma: ArrayLike,
         infection_times: ArrayLike,
+        removal_times: ArrayLike | None = None,
         shape: ArrayLike | None = None,
         latent: ArrayLike | None = None,
     ) -> State:
-        """The state with these values. A shape or latent period that is fixed may be left out."""
+        """The state with these values. Any that the data or the priors fix may be left out."""
         shape = self.priors.shape.value if shape is None else shape
         latent = self.priors.latent.value if latent is None else latent
         if shape is None or latent is None:
             raise InputError(
                 "A state needs a value for a shape or latent period that is estimated."
             )
+        if removal_times is None and not self.fixes_removals:
+            raise InputError("With a resolution or until, a state needs removal_times.")
         beta, gamma, shape, latent = (jnp.asarray(v, float) for v in (beta, gamma, shape, latent))
         state = blank_state(self)._replace(beta=beta, gamma=gamma, shape=shape, latent=latent)
-        return self.with_times(state, infection_times)
+        return self.with_times(state, infection_times, removal_times)
 
-    def with_times(self, state: State, infection_times: ArrayLike) -> State:
-        """`state` with new infection times, and all that depends on them and on `state.latent`."""
-        times = jnp.where(self.is_case, jnp.asarray(infection_times, float), jnp.inf)
+    def with_times(
+        self, state: State, infection_times: ArrayLike, removal_times: ArrayLike | None = None
+    ) -> State:
+        """`state` with new times, and all that depends on them and on `state.latent`."""
+        if removal_times is not None:
+            state = state._replace(removal_times=self._in_slots(removal_times))
+        times = jnp.where(state.is_infected, self._in_slots(infection_times), jnp.inf)
         exposure, sources = augmented.exposure_and_sources(
-            times, jnp.asarray(self.removal_times), self.population, state.latent
+            times,
+            state.removal_times,
+            self.population,
+            state.latent,
+            self.removals.end,
+            in_order=self.fixes_removals,
         )
         return state._replace(infection_times=times, exposure=exposure, sources=sources)
 
-    def periods(self, state: State) -> Array:
-        """Each case's infectious period; 0 for padding."""
-        return jnp.where(self.is_case, self.removal_times - state.infection_times, 0)
+    def _in_slots(self, times: ArrayLike) -> Array:
+        values = jnp.asarray(times, float)
+        if values.ndim != 1 or len(values) > self.slots:
+            raise InputError(f"A state holds {self.slots} times, not an array of {values.shape}.")
+        return padded(values, self.slots)
+
+    def infected(self, state: State) -> Array:
+        """The number ever infected: the recorded cases and the hidden ones."""
+        return state.is_infected.sum(dtype=jnp.int32) if self.is_ongoing else self.count
 
     def mean_period(self, state: State) -> Array:
         """The mean of the period's distribution."""
         return self.family.mean(state.shape) / state.gamma
 
     def log_density(self, state: State) -> Array:
-        """The unnormalised log posterior of the infection times and the logs of the rest."""
+        """The unnormalised log posterior of the unknown times and the logs of the rest."""
         total = log_prior(self, state) + log_transmission(self, state) + log_periods(self, state)
-        total += augmented.log_product_of(state.sources, self.is_case)
+        total += augmented.log_product_of(state.sources, state.is_infected)
+        total += _log_chance_of_record(self, state)
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (self.removal_times, self.count, self.population, self.family, self.priors), None
+    def tree_flatten(self) -> tuple[tuple[Any, ...], int]:
+        leaves = self.removals, self.population, self.max_infected, self.family, self.priors
+        return leaves, self.slots
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Any, ...]) -> "Posterior":
+    def tree_unflatten(cls, slots: int, leaves: tuple[Any, ...]) -> "Posterior":
         self = cls.__new__(cls)
-        self.removal_times, self.count, self.population, self.family, self.priors = leaves
+        self.removals, self.population, self.max_infected, self.family, self.priors = leaves
+        self.slots = slots
         return self
 
 
+def padded_length(count: int) -> int:
+    """One of a few lengths, which lets outbreaks share compiled programs and fills the vectors."""
+    granule = max(8, 2 ** (count.bit_length() - 5))
+    return granule * math.ceil(count / granule)
+
+
 def blank_state(posterior: Posterior) -> State:
-    """A state of the right shapes, with no values."""
-    number, array = (
-        jnp.full((), jnp.nan, float),
-        jnp.full(len(posterior.removal_times), jnp.nan, float),
-    )
-    return State(number, number, number, number, array, number, array, jnp.full(3, jnp.nan, float))
+    """A state of the right shapes, with the recorded removal times and no other values."""
+    number, array = jnp.full((), jnp.nan, float), jnp.full(posterior.slots, jnp.nan, float)
+    recorded = padded(jnp.asarray(posterior.removal_times, float), posterior.slots)
+    return State(*[number] * 4, array, recorded, number, array, jnp.full(3, jnp.nan, float))
+
+
+def _log_chance_of_record(posterior: Posterior, state: State) -> Array:
+    """Minus infinity unless the times agree with the data; else the ways to pick hidden cases."""
+    (times, count, width, end), total = posterior.removals, jnp.zeros(())
+    if width is not None:
+        starts = padded(times, posterior.slots)
+        inside = (state.removal_times >= starts) & (state.removal_times <= starts + width)
+        total += jnp.where(jnp.all(inside | ~posterior.is_recorded), 0, -jnp.inf)
+    if end is not None:
+        slot = jnp.arange(posterior.slots, dtype=float)
+        ways = jnp.log((1 - slot / posterior.population) / (slot - count + 1))
+        straddles = (state.infection_times - state.latent <= end) & (state.removal_times >= end)
+        ways = jnp.where(straddles & (slot < posterior.max_infected), ways, -jnp.inf)
+        total += jnp.where(state.is_infected & ~posterior.is_recorded, ways, 0).sum()
+    return total
 
 
 def quantities(posterior: Posterior, state: State) -> dict[str, Array]:
@@ -204,13 +300,13 @@ def log_prior(posterior: Posterior, state: State) -> Array:
 def log_transmission(posterior: Posterior, state: State) -> Array:
     """The terms of the log likelihood that hold beta."""
     pressure = state.beta * state.exposure / posterior.population
-    return (posterior.count - 1) * jnp.log(state.beta) - pressure
+    return (posterior.infected(state) - 1) * jnp.log(state.beta) - pressure
 
 
 def log_periods(posterior: Posterior, state: State) -> Array:
     """The log density of the periods. Fixed periods have none: gamma decides them."""
     if posterior.family.name == "fixed":
         return jnp.zeros(())
-    unit, scaled = posterior.family.unit(state.shape), state.gamma * posterior.periods(state)
-    density = augmented.log_density_of_periods(unit, scaled, posterior.is_case)
-    return density + posterior.count * jnp.log(state.gamma)
+    unit, scaled = posterior.family.unit(state.shape), state.gamma * state.periods
+    density = augmented.log_density_of_periods(unit, scaled, state.is_infected)
+    return density + posterior.infected(state) * jnp.log(state.gamma)

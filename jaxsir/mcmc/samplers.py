@@ -12,10 +12,13 @@ from jaxsir.mcmc import (
     cluster,
     collapsed,
     exact,
+    exact_tuning,
     gibbs,
     hamiltonian,
+    hidden,
     latent,
     noncentred,
+    rounded,
     shape,
 )
 from jaxsir.mcmc.driver import Step, in_turn, repeated
@@ -41,6 +44,9 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "shape_at_fixed_rate": shape.update_shape_at_fixed_rate,
     "shape_noncentred": shape.update_shape_noncentred,
     "latent": latent.update_latent,
+    "removals": rounded.update_removal_times,
+    "hidden": hidden.update_hidden_cases,
+    "time_scale": cluster.update_time_scale,
     "exact": exact.update_exact,
     "hamiltonian": hamiltonian.update_hamiltonian,
 }
@@ -54,12 +60,15 @@ _CORE_MOVES = {
     "shape-rate": ("times", "beta", "gamma", "shape_at_fixed_rate"),
     "combined": ("times", "partial", "beta", "gamma"),
     "exact": ("exact",),
+    "exact-imputed": ("exact",),
     "hamiltonian": ("hamiltonian", "thin_times", "beta"),
 }
 NAMES = ("auto", *_CORE_MOVES)
 
 # Measured: from about this many cases, trajectories give more effective draws a second.
 _HAMILTONIAN_FROM = 120
+# Measured: beyond about this much work, the count form gives fewer of them than imputing does.
+_COUNT_FORM_UP_TO = 3e6
 _CLUSTER_REPEATS = 8
 
 
@@ -103,7 +112,7 @@ def sampler_for(choice: str | Callable[[Posterior], Step], posterior: Posterior)
     """The sampler that `choice` means. Raises if it cannot handle this posterior."""
     slots = len(posterior.removal_times)
     # A sweep costs O(n^2), so a fixed number of draws would take days on a large outbreak.
-    by_sweeps = int(np.clip(2e10 / slots**2, 2_000, 500_000))
+    by_sweeps = int(np.clip(2e10 / posterior.slots**2, 2_000, 500_000))
     if callable(choice):
         return Sampler("custom", (), 1_000, 6_000, by_sweeps, choice)
     if choice not in NAMES:
@@ -111,30 +120,56 @@ def sampler_for(choice: str | Callable[[Posterior], Step], posterior: Posterior)
     name = _automatic(posterior) if choice == "auto" else choice
     _require_suitable(name, posterior)
     moves = tuple(Move(move, _repeats(move, posterior)) for move in _moves(name, posterior))
-    if name in ("exact", "hamiltonian") or posterior.family.name == "fixed":
-        # The exact sampler starts from a normal approximation, which is good for many cases.
-        warmup = int(np.clip(3e4 / slots, 30, 500)) if name == "exact" else 400
-        first_draws = int(np.clip(2e6 / slots, 1_600, 4_000)) if name == "exact" else 4_000
-        return Sampler(name, moves, warmup, first_draws, int(np.clip(2e8 / slots, 10_000, 200_000)))
+    most_draws = int(np.clip(2e8 / slots, 10_000, 200_000))
+    if name.startswith("exact"):
+        # It starts from a normal approximation, which is good for many cases seen in full.
+        is_near_normal = "removals" not in dict(moves) and not posterior.is_ongoing
+        warmup = int(np.clip(3e4 / slots, 30 if is_near_normal else 150, 500))
+        if not is_near_normal:
+            most_draws = int(np.clip(2e7 / posterior.slots, 2_000, 100_000))
+        return Sampler(name, moves, warmup, int(np.clip(2e6 / slots, 1_600, 4_000)), most_draws)
+    if name == "hamiltonian" or (posterior.family.name == "fixed" and posterior.fixes_removals):
+        return Sampler(name, moves, 400, 4_000, most_draws)
     return Sampler(name, moves, 1_000, 6_000, by_sweeps)
 
 
 def _automatic(posterior: Posterior) -> str:
     if posterior.family.name == "fixed":
         return "noncentred"
+    if _may_shrink(posterior):
+        return "combined"
     if exact.is_markov(posterior):
-        return "exact"
+        return (
+            "exact" if not posterior.is_rounded or _affords_counts(posterior) else "exact-imputed"
+        )
     support = posterior.family.unit(1.0).support if posterior.family.name == "custom" else None
     is_bounded = (
         np.isfinite(getattr(support, "upper_bound", np.inf))
         or getattr(support, "lower_bound", 0) > 0
     )
-    return "hamiltonian" if posterior.count >= _HAMILTONIAN_FROM and not is_bounded else "combined"
+    is_smooth = posterior.count >= _HAMILTONIAN_FROM and not (is_bounded or posterior.is_ongoing)
+    return "hamiltonian" if is_smooth else "combined"
+
+
+def _may_shrink(posterior: Posterior) -> bool:
+    """Whether only the prior keeps the periods from being far shorter than an interval."""
+    is_free = not posterior.priors.time_scale.is_fixed
+    return posterior.is_rounded and is_free and posterior.removals.is_brief
+
+
+def _affords_counts(posterior: Posterior) -> bool:
+    """Whether the count form is cheap: a table of weights, times the terms of its series."""
+    band, intervals = exact_tuning.first_band(posterior), len(np.unique(posterior.removal_times))
+    work = (posterior.removals.fullest_interval + 1) * band * (30 * band + 40 * intervals)
+    # If everyone was infected, beta may be huge, and the series as long.
+    return work <= _COUNT_FORM_UP_TO and posterior.count < posterior.population
 
 
 def _require_suitable(name: str, posterior: Posterior) -> None:
-    if name == "exact":
+    if name.startswith("exact"):
         exact.require_markov(posterior)
+    elif name == "hamiltonian":
+        hamiltonian.require_smoothable(posterior)
     elif name == "collapsed":
         collapsed.require_collapsible(posterior)
     elif name != "noncentred":
@@ -148,10 +183,16 @@ def _require_suitable(name: str, posterior: Posterior) -> None:
 def _moves(name: str, posterior: Posterior) -> list[str]:
     priors, moves = posterior.priors, list(_CORE_MOVES[name])
     is_all_round = name in ("combined", "hamiltonian")
-    if posterior.family.name == "fixed":
+    if posterior.family.name == "fixed" and posterior.fixes_removals:
         moves.remove("times")
     if name == "combined" and collapsed.can_collapse(posterior):
         moves = ["collapsed"]
+    if posterior.is_rounded and name in ("block", "exact-imputed", "hamiltonian"):
+        moves.insert(1, "removals")
+    if posterior.is_ongoing and "exact" not in moves:
+        moves.insert(1, "hidden")
+    if _may_shrink(posterior) and "exact" not in moves:
+        moves.append("time_scale")
     if not priors.shape.is_fixed and name != "shape-rate":
         moves += ["shape"] * (name != "hamiltonian")
         moves += ["shape_noncentred"] * (name in ("combined", "noncentred", "partially-noncentred"))
@@ -166,5 +207,5 @@ def _moves(name: str, posterior: Posterior) -> list[str]:
 
 def _repeats(move: str, posterior: Posterior) -> int:
     if move == "block":
-        return max(1, len(posterior.removal_times) // 4)
-    return _CLUSTER_REPEATS if move == "cluster" else 1
+        return max(1, posterior.slots // 4)
+    return _CLUSTER_REPEATS if move in ("cluster", "time_scale") else 1

@@ -25,10 +25,10 @@ _SPREAD_OF_LOG_EXPONENTIAL = math.pi / math.sqrt(6)
 def scores_of(posterior: Posterior, state: State) -> Array:
     """Each case's score; 0 for padding."""
     centre, spread, bend = _log_moments(posterior.family, state.shape)
-    logs = jnp.log(state.gamma * jnp.where(posterior.is_case, posterior.periods(state), 1))
+    logs = jnp.log(state.gamma * jnp.where(state.is_infected, state.periods, 1))
     soft = 2 * jnp.exp((logs - centre) * (bend / spread / 2))
     scores = (soft + jnp.log(-jnp.expm1(-soft)) - _OFFSET) / (_STRETCH * bend)
-    return jnp.where(posterior.is_case, scores, 0)
+    return jnp.where(state.is_infected, scores, 0)
 
 
 def log_units(family: Family, shape: Array, scores: Array) -> tuple[Array, Array]:

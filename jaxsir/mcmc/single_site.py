@@ -3,9 +3,11 @@
 A case's new period is drawn from the period's own distribution, so that density cancels from
 the acceptance ratio, which leaves the changes in the product P and in the exposure A. Nothing
 singles out the index case: it is whoever has no source, and any update may change who that is.
+
+A removal time that the data leave open moves at the same time: within its interval or, for a
+hidden case, so that observation ends at a uniform point of the illness.
 """
 
-import math
 from collections.abc import Callable
 
 import jax
@@ -13,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsir.mcmc import moves
+from jaxsir.mcmc.one_case import with_case
 from jaxsir.mcmc.posterior import Info, Posterior, State
 from jaxsir.numerics import streams
 from jaxsir.numerics.checks import InputError
@@ -32,11 +36,12 @@ def update_infection_times(
     """Propose a new infection time for each case in turn, at a cost of O(n) each.
 
     Args:
-        cases: Which cases to visit, by their place in order of removal. By default, all.
+        cases: Which cases to visit, by their place in the state. By default, all.
         stretch: Lengthen each proposed period by a random factor of up to this. The last cases
             of a large outbreak have far longer periods than most, which plain proposals miss.
     """
-    require_random_periods(posterior)
+    if posterior.fixes_removals:
+        require_random_periods(posterior)
     stream, visits = streams.from_key(key), visited(posterior, cases)
     periods = posterior.family.draw(streams.substream(stream, 0), state.shape, len(visits))
     periods /= state.gamma
@@ -49,7 +54,7 @@ def update_infection_times(
         ratio = -state.beta / posterior.population * added_exposure
         if stretch is None:
             return ratio
-        old = period_of(posterior, state, get(visits, visit))
+        old = period_of(state, get(visits, visit))
         logs = jnp.log(state.gamma * jnp.stack([get(periods, visit), old]))
         target = posterior.family.log_density_of_log(logs, state.shape)
         proposal = posterior.family.log_density_of_log(logs - get(log_factors, visit), state.shape)
@@ -58,9 +63,9 @@ def update_infection_times(
     return sweep(stream, state, posterior, visits, lambda _, visit: get(periods, visit), log_ratio)
 
 
-def period_of(posterior: Posterior, state: State, case: Array) -> Array:
+def period_of(state: State, case: Array) -> Array:
     """One case's infectious period."""
-    return get(posterior.removal_times, case) - get(state.infection_times, case)
+    return get(state.removal_times, case) - get(state.infection_times, case)
 
 
 def require_random_periods(posterior: Posterior) -> None:
@@ -75,7 +80,7 @@ def require_random_periods(posterior: Posterior) -> None:
 def visited(posterior: Posterior, cases: ArrayLike | None) -> Array:
     """The cases to visit, as an array."""
     if cases is None:
-        return jnp.arange(len(posterior.removal_times), dtype=jnp.int32)
+        return jnp.arange(posterior.slots, dtype=jnp.int32)
     return jnp.asarray(cases, jnp.int32)
 
 
@@ -91,58 +96,38 @@ def sweep(
 
     `log_ratio(state, visit, added_exposure)` is the log acceptance ratio but for P's part.
     """
-    uniforms, _ = streams.uniforms(stream, jnp.arange(len(visits), dtype=jnp.int32))
-    is_real = (visits >= 0) & (visits < posterior.count)
+    places = jnp.arange(len(visits), dtype=jnp.int32)
+    uniforms, _ = streams.uniforms(stream, places)
+    for_removals = streams.uniforms(stream, len(visits) + places)
+    is_real = (visits >= 0) & (visits < posterior.infected(state))
 
     def visit_case(visit: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, accepted = carry
-        case = get(visits, visit)
-        time = get(posterior.removal_times, case) - propose(state, visit)
-        proposed, added_exposure, product_ratio = _move(posterior, state, case, time)
-        threshold = jnp.log(get(uniforms, visit) / product_ratio)
-        accept = (threshold < log_ratio(state, visit, added_exposure)) & get(is_real, visit)
-        return choose(accept, proposed, state), accepted + accept
+        case, period = get(visits, visit), propose(state, visit)
+        pair = get(for_removals[0], visit), get(for_removals[1], visit)
+        removal, hastings = _proposed_removal(posterior, state, case, period, pair)
+        proposed, added, product_ratio = with_case(
+            posterior, state, case, removal - period, removal
+        )
+        threshold = jnp.log(get(uniforms, visit) / (product_ratio * hastings))
+        accept = (threshold < log_ratio(state, visit, added)) & get(is_real, visit)
+        return choose(accept & (removal - period < removal), proposed, state), accepted + accept
 
-    state, accepted = native(
-        lambda: lax.fori_loop(0, len(visits), visit_case, (state, jnp.zeros(())))
-    )
+    needed = jnp.where(is_real, places + 1, 0).max()
+    state, accepted = native(lambda: lax.fori_loop(0, needed, visit_case, (state, jnp.zeros(()))))
     return state, Info(accepted / jnp.maximum(is_real.sum(), 1))
 
 
-def _move(
-    posterior: Posterior, state: State, case: Array, new: Array
-) -> tuple[State, Array, Array]:
-    """Move one infection time. Also returns the added exposure, and the ratio of the P's."""
-    infection, removal = state.infection_times, jnp.asarray(posterior.removal_times)
-    old, infected_at = get(infection, case), infection - state.latent
-    others = jnp.arange(len(removal), dtype=jnp.int32) != case
-
-    def faced(time: Array) -> Array:
-        """What each case contributes to A, as source or as victim, if ours begins at `time`."""
-        as_source = jnp.maximum(jnp.minimum(time - state.latent, removal) - infection, 0)
-        return as_source - jnp.minimum(time, infected_at)
-
-    # Padding behaves as people who were never infected.
-    unlisted = posterior.population - len(removal)
-    added = jnp.where(others, faced(new) - faced(old), 0).sum() + unlisted * (old - new)
-
-    own_sources = others & (infection < new - state.latent) & (new - state.latent <= removal)
-    gained = jnp.where(new < infected_at, 1.0, 0.0) - jnp.where(old < infected_at, 1.0, 0.0)
-    sources = jnp.where(others, state.sources + gained, jnp.where(own_sources, 1.0, 0.0).sum())
-    possible = jnp.where(posterior.is_case & (sources < 1), 1.0, 0.0).sum() == 1
-    ratio = _product(jnp.maximum(sources, 1) / jnp.maximum(state.sources, 1))
-    moved = state._replace(
-        infection_times=jnp.where(others, infection, new),
-        exposure=state.exposure + added,
-        sources=sources,
-    )
-    return moved, added, jnp.where(possible & (new < get(removal, case)), ratio, 0)
-
-
-def _product(ratios: Array) -> Array:
-    """Multiply ratios, nearly all from 1/2 to 2, with few logs and no overflow on the way."""
-    rows = jnp.finfo(ratios.dtype).maxexp // 2
-    if len(ratios) <= rows:
-        return ratios.prod()
-    rows = math.gcd(len(ratios), rows)
-    return jnp.exp(jnp.log(ratios.reshape(rows, -1).prod(0)).sum())
+def _proposed_removal(
+    posterior: Posterior, state: State, case: Array, period: Array, uniforms: moves.Uniforms
+) -> tuple[Array, ArrayLike]:
+    """A removal time to go with a new period, and the ratio of its densities, back over forth."""
+    removal, end = get(state.removal_times, case), posterior.removals.end
+    if posterior.is_rounded:
+        start = get(jnp.asarray(posterior.removal_times), case)
+        removal = moves.within_interval(posterior, start, removal, uniforms)
+    if end is None:
+        return removal, 1.0
+    illness, before = period + state.latent, period_of(state, case) + state.latent
+    hidden = end + uniforms[1] * illness, illness / before
+    return choose(case < posterior.count, (removal, jnp.ones(())), hidden)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsir.likelihood.by_counts import interval_ends
 from jaxsir.mcmc.posterior import (
     Posterior,
     State,
@@ -42,7 +43,8 @@ def initial_state(key: Array, posterior: Posterior) -> State:
 
 
 def _candidate(stream: Array, posterior: Posterior, failures: Array) -> State:
-    priors, removal = posterior.priors, jnp.asarray(posterior.removal_times)
+    priors, is_recorded = posterior.priors, posterior.is_recorded
+    removal = _recorded_removals(streams.substream(stream, 6), posterior)
     uniform, _ = streams.uniforms(stream, jnp.arange(5, dtype=jnp.int32))
     factor = jnp.exp((2 * uniform - 1) * (1 + failures / 20))
 
@@ -52,8 +54,8 @@ def _candidate(stream: Array, posterior: Posterior, failures: Array) -> State:
     shape = within(priors.shape, _typical(priors.shape) * factor[0], 0)
     latent = within(priors.latent, _typical(priors.latent) * factor[1], 1)
     unit_mean = posterior.family.mean(shape)
-    centred = removal - jnp.where(posterior.is_case, removal, 0).sum() / posterior.count
-    spread = jnp.sqrt(jnp.where(posterior.is_case, centred**2, 0).sum() / posterior.count)
+    centred = removal - jnp.where(is_recorded, removal, 0).sum() / posterior.count
+    spread = jnp.sqrt(jnp.where(is_recorded, centred**2, 0).sum() / posterior.count)
     gamma = jnp.where(spread > 0, 2 * unit_mean / spread, _typical(priors.time_scale)) * factor[2]
     state = blank_state(posterior)._replace(gamma=gamma, shape=shape, latent=latent)
     name = priors.time_scale.on
@@ -61,6 +63,8 @@ def _candidate(stream: Array, posterior: Posterior, failures: Array) -> State:
     state = with_quantity(posterior, state, name, scale)
 
     periods = posterior.family.draw(streams.substream(stream, 3), shape, len(removal)) / state.gamma
+    if posterior.is_ongoing:
+        removal = _with_hidden(streams.substream(stream, 7), posterior, state, removal, periods)
     times = removal - periods
     if posterior.family.name != "fixed":
         margins = streams.uniforms(streams.substream(stream, 4), jnp.arange(len(removal)))[0]
@@ -68,15 +72,41 @@ def _candidate(stream: Array, posterior: Posterior, failures: Array) -> State:
         # or R-hat could not tell that none had found it.
         at_once = (posterior.count == posterior.population) & (uniform[4] < 0.5)
         moment = removal[0] - posterior.mean_period(state) * (0.25 + margins / 300)
-        times = jnp.where(at_once & posterior.is_case, moment, times)
+        times = jnp.where(at_once & is_recorded, moment, times)
         times = _connected(times, removal, latent, margins * posterior.mean_period(state) / 4)
-    state = posterior.with_times(state, times)
+    state = posterior.with_times(state, times, removal)
 
-    best = posterior.count * posterior.population / state.exposure
+    best = posterior.infected(state) * posterior.population / state.exposure
     state = state._replace(beta=jnp.where(state.exposure > 0, best, state.gamma) * factor[3])
     name = priors.transmission.on
     transmission = within(priors.transmission, quantities(posterior, state)[name], 5)
     return with_held_values(posterior, with_quantity(posterior, state, name, transmission))
+
+
+def _recorded_removals(stream: Array, posterior: Posterior) -> Array:
+    """The recorded cases' removal times: ascending, and uniform within any intervals."""
+    starts, width = blank_state(posterior).removal_times, posterior.removals.resolution
+    if width is None:
+        return starts
+    places = jnp.arange(posterior.slots, dtype=jnp.int32)
+    to_come = jnp.maximum(interval_ends(starts) - places, 1)
+    shrinkage = streams.uniforms(stream, places)[0] ** (1 / to_come.astype(float))
+
+    def onward(left: Array, case: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(case[1] == 1, 1, left * case[0]), 1 - left * case[0]
+
+    return starts + width * lax.scan(onward, jnp.ones(()), (shrinkage, to_come))[1]
+
+
+def _with_hidden(
+    stream: Array, posterior: Posterior, state: State, removal: Array, periods: Array
+) -> Array:
+    """`removal`, with as many hidden cases as were removed in the last mean period."""
+    end, places = posterior.removals.end, jnp.arange(posterior.slots, dtype=jnp.int32)
+    recent = jnp.sum(posterior.is_recorded & (removal > end - posterior.mean_period(state)))
+    hidden = jnp.minimum(recent, (posterior.max_infected - posterior.count) // 4)
+    future = end + streams.uniforms(stream, places)[0] * (periods + state.latent)
+    return jnp.where(~posterior.is_recorded & (places < posterior.count + hidden), future, removal)
 
 
 def _typical(prior: Prior) -> Array:

@@ -72,7 +72,7 @@ def _grid_and_moving(
 ) -> tuple[np.float64, np.float64, np.ndarray]:
     """The grid's lead and spacing, and which cases move, from the chains' typical periods."""
     count, removal = posterior.count, np.asarray(posterior.removal_times)
-    periods = removal[:count] - states.infection_times[:, :count]
+    periods = states.removal_times[:, :count] - states.infection_times[:, :count]
     mean = np.median(periods.mean(1))
     # Where few are infectious, smoothing is poor and the chain of infection easily breaks.
     neighbours = np.searchsorted(removal, removal + mean) - np.searchsorted(removal, removal - mean)

@@ -38,13 +38,18 @@ def check_family(period: Any) -> None:
         period = period.base_dist
     if type(period) in _POSITIVE_PARAMETERS or period.support is None:
         return
-    with jax.ensure_compile_time_eval():
-        reaches_below_zero = period.support(np.float32(-1e-30))
-    if not is_traced(reaches_below_zero) and np.any(reaches_below_zero):
+    if reaches_below_zero(period):
         raise InputError(
             f"period must be positive, but this {type(period).__name__} distribution can be "
             "negative. Truncate it at zero, or choose another."
         )
+
+
+def reaches_below_zero(law: dist.Distribution) -> bool:
+    """Whether `law` is known to have negative values in its support."""
+    with jax.ensure_compile_time_eval():
+        is_supported = law.support(np.float32(-1e-30))
+    return not is_traced(is_supported) and bool(np.any(is_supported))
 
 
 def requirements(period: dist.Distribution) -> Iterator[Requirement]:

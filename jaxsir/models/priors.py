@@ -15,6 +15,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from jaxsir.models.periods import reaches_below_zero
 from jaxsir.numerics.checks import (
     InputError,
     as_numbers,
@@ -28,6 +29,8 @@ from jaxsir.numerics.packing import Packed, pack
 NAMES = ("beta", "R0", "gamma", "mean_period", "shape", "latent")
 TEXTBOOK = (1.0, 0.001)
 DEFAULT_SHAPE = (2.0, 0.5)
+# While an outbreak goes on, the data do not bound beta, so the prior must.
+DEFAULT_ONGOING_R0 = (2.0, 0.5)
 
 
 @jax.tree_util.register_dataclass
@@ -101,7 +104,7 @@ class Priors:
         return self.transmission, self.time_scale, self.shape, self.latent
 
 
-def priors_of(given: Mapping[str, Any] | None, *, shape: Any, latent: Any) -> Priors:
+def priors_of(given: Mapping[str, Any] | None, *, shape: Any, latent: Any, ongoing: bool) -> Priors:
     """Complete a user's priors with the defaults. `shape` and `latent` may be "estimate"."""
     if not isinstance(given, Mapping | None):
         raise InputError('priors must be a dict, such as {"beta": dist.Gamma(2, 10)}.')
@@ -117,7 +120,10 @@ def priors_of(given: Mapping[str, Any] | None, *, shape: Any, latent: Any) -> Pr
     has_latent = (
         not latent_prior.is_fixed or is_traced(latent_prior) or bool(latent_prior.value > 0)
     )
-    return Priors(_one_of("beta", "R0", given), time_scale, shape_prior, latent_prior, has_latent)
+    transmission = _one_of("beta", "R0", given)
+    if ongoing and not {"beta", "R0"} & set(given):
+        transmission = Prior("R0", gamma=DEFAULT_ONGOING_R0)
+    return Priors(transmission, time_scale, shape_prior, latent_prior, has_latent)
 
 
 def _one_of(usual: str, alternative: str, given: dict[str, Any]) -> Prior:
@@ -165,9 +171,7 @@ def _prior(name: str, prior: Any) -> Prior:
         parts = (shape, "shape"), (rate, "rate")
         enforce(non_negative(value, f"The {part} of {name}'s prior") for value, part in parts)
         return Prior(name, gamma=(shape, rate))
-    with jax.ensure_compile_time_eval():
-        reaches_below_zero = prior.is_discrete or prior.support(np.float32(-1e-30))
-    if not is_traced(reaches_below_zero) and reaches_below_zero:
+    if prior.is_discrete or reaches_below_zero(prior):
         raise InputError(
             f"The prior on {name} must be continuous and positive, and this "
             f"{type(prior).__name__} is not. A distribution can be truncated at zero."

@@ -7,7 +7,8 @@ kernel and before the redraw. Each statistic is compared twice: with independent
 joint law, and with its own value just before the kernel, which is the sharper test.
 
 The outbreaks come from a simulator of their own. Times are measured from the first removal,
-which is what the flat prior on the first infection amounts to.
+which is what the flat prior on the first infection amounts to. So observation ends a fixed time
+after the first removal, and that removal falls at a uniform point of its interval.
 """
 
 import jax
@@ -17,6 +18,7 @@ import numpyro.distributions as dist
 from jax import lax
 
 from jaxsir import mcmc
+from jaxsir.mcmc.posterior import blank_state
 from tests.support import KEY
 
 UNITS = {
@@ -56,7 +58,7 @@ def from_priors(key, model):
 def outbreak(key, model, population, parameters):
     """A posterior and its true state. Infection spreads along shortest paths of first contacts."""
     beta, gamma, shape, latent = parameters
-    period_key, contact_key = jax.random.split(key)
+    period_key, contact_key, phase_key, order_key = jax.random.split(key, 4)
     periods = unit_of(model, shape).sample(period_key, (population,)) / gamma
     waits = jax.random.exponential(contact_key, (population, population)) * population / beta
     delays = jnp.where(waits < periods[:, None], waits + latent, jnp.inf)
@@ -66,21 +68,37 @@ def outbreak(key, model, population, parameters):
         lambda _, times: jnp.minimum(times, (times[:, None] + delays).min(0)),
         jnp.full(population, jnp.inf).at[0].set(0),
     )
-    removed = began + periods
-    order = jnp.argsort(removed)
-    posterior = mcmc.Posterior(removed[order] - removed.min(), population, **model)
-    times = began[order] - removed.min()
+    width, until = model.get("resolution", 0), model.get("until")
+    shift = width * jax.random.uniform(phase_key) - (began + periods).min()
+    began, removed = began + shift, began + shift + periods
+    end = jnp.inf if until is None else until + width
+    began, removed = (jnp.where(began - latent < end, times, jnp.inf) for times in (began, removed))
+    recorded = jnp.where(removed < end, width * (removed // width) if width else removed, jnp.inf)
+    # Cases that the data do not tell apart must come in random order.
+    order = jnp.lexsort(
+        (jax.random.uniform(order_key, (population,)), jnp.isinf(removed), recorded)
+    )
+    room = {} if until is None else {"max_infected": population}
+    posterior = mcmc.Posterior(recorded, population, **model, **room)
     return posterior, posterior.state(
-        beta=beta, gamma=gamma, shape=shape, latent=latent, infection_times=times
+        beta=beta,
+        gamma=gamma,
+        shape=shape,
+        latent=latent,
+        infection_times=began[order],
+        removal_times=removed[order],
     )
 
 
 def statistics(posterior, state):
-    scaled = jnp.where(posterior.is_case, state.gamma * posterior.periods(state), 1)
+    scaled = jnp.where(state.is_infected, state.gamma * state.periods, 1)
     logs = jnp.log(jnp.stack([state.beta, state.gamma, state.shape, state.latent + 0.1]))
-    typical_period = jnp.log(scaled).sum() / posterior.count
+    infected = state.is_infected.sum()
     pressure = jnp.log(state.beta * state.exposure / posterior.population)
-    last = posterior.count - 1
+    recorded = jnp.where(posterior.is_recorded, state.removal_times, 0)
+    offsets = recorded - jnp.where(posterior.is_recorded, blank_state(posterior).removal_times, 0)
+    is_hidden = state.is_infected & ~posterior.is_recorded
+    end = posterior.removals.end if posterior.is_ongoing else 0
     return {
         **dict(zip(("beta", "gamma", "shape", "latent"), logs, strict=True)),
         "beta squared": logs[0] ** 2,
@@ -89,14 +107,22 @@ def statistics(posterior, state):
         "beta by gamma": logs[0] * logs[1],
         "beta by cases": logs[0] * posterior.count,
         "cases": posterior.count * 1.0,
-        "period": typical_period,
-        "period spread": jnp.abs(jnp.log(scaled)).sum() / posterior.count,
-        "last period": jnp.log(scaled[last]),
-        "first infection": jnp.log(-state.infection_times.min()),
+        "period": jnp.log(scaled).sum() / infected,
+        "period spread": jnp.abs(jnp.log(scaled)).sum() / infected,
+        "last period": jnp.log(scaled[posterior.count - 1]),
+        "first infection": jnp.log(state.removal_times.min() - state.infection_times.min()),
         "first removed is index": 1.0 * (jnp.argmin(state.infection_times) == 0),
         "sources": jnp.log1p(state.sources).sum(),
         "pressure": pressure,
         "pressure squared": pressure**2,
+        "first offset": offsets[0],
+        "last offset": offsets[posterior.count - 1],
+        "offsets squared": jnp.sum(offsets**2),
+        "hidden": 1.0 * is_hidden.sum(),
+        "hidden by gamma": logs[1] * is_hidden.sum(),
+        "over": 1.0 * ~is_hidden.any(),
+        "ages": jnp.where(is_hidden, jnp.tanh(end - state.infection_times), 0).sum(),
+        "time to come": jnp.where(is_hidden, jnp.tanh(state.removal_times - end), 0).sum(),
     }
 
 

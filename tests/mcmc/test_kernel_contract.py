@@ -42,11 +42,22 @@ MODELS = {
     "lognormal": {"period": dist.LogNormal(0.0, 0.5), "priors": RATES},
     "fixed": {"period": "fixed", "latent": "estimate", "priors": RATES | LATENT},
 }
+RECORDS = {
+    "rounded": {"resolution": 0.8},
+    "ongoing": {"until": 0.9},
+    "rounded, ongoing": {"resolution": 0.4, "until": 0.8},
+    "coarse": {"resolution": 4.0},
+}
+MODELS |= {
+    f"{name}; {record}": model | keywords
+    for name, model in MODELS.items()
+    for record, keywords in RECORDS.items()
+}
 
 
 def trajectory_tuning(posterior):
     """Arbitrary settings, since any must give a correct kernel."""
-    slots = np.arange(len(posterior.removal_times))
+    slots = np.arange(posterior.slots)
     scale = np.array([[0.3, 0, 0.05], [0.1, 0.3, 0], [0, 0.1, 0.3]])
     slopes = 0.3 * np.cos(slots + np.arange(3)[:, None])
     return {"tuning": mcmc.HamiltonianTuning(0.2, 4, 8.0, 0.2, slots != 1, scale, slopes)}
@@ -68,35 +79,94 @@ KERNELS = {
         {},
         ["markov", "gamma", "gamma, latent", "weibull", "lognormal"],
     ),
+    "single site, open removals": (
+        mcmc.update_infection_times,
+        {},
+        [
+            "gamma, latent; rounded, ongoing",
+            "markov; rounded",
+            "weibull; ongoing",
+            "fixed; rounded, ongoing",
+        ],
+    ),
+    "hidden": (
+        mcmc.update_hidden_cases,
+        {},
+        [
+            "gamma, latent; rounded, ongoing",
+            "markov; ongoing",
+            "lognormal; ongoing",
+            "fixed; ongoing",
+        ],
+    ),
+    "removals": (
+        mcmc.update_removal_times,
+        {},
+        [
+            "gamma, latent; rounded, ongoing",
+            "markov; coarse",
+            "weibull; rounded",
+            "lognormal; rounded",
+        ],
+    ),
+    "time scale": (
+        mcmc.update_time_scale,
+        {},
+        [
+            "gamma; coarse",
+            "markov, R0 held; coarse",
+            "fixed; coarse",
+            "gamma, all unknown; rounded, ongoing",
+        ],
+    ),
     "stretched": (
         mcmc.update_infection_times,
         {"cases": np.array([4, 0, 2]), "stretch": 3.0},
-        ["gamma", "weibull", "lognormal"],
+        ["gamma", "weibull", "lognormal", "gamma; rounded"],
     ),
-    "beta": (mcmc.update_beta, {}, ["markov", "gamma, all unknown", "markov, unusual priors"]),
+    "beta": (
+        mcmc.update_beta,
+        {},
+        ["markov", "gamma, all unknown", "markov, unusual priors", "gamma; ongoing"],
+    ),
     "gamma": (
         mcmc.update_gamma,
         {},
-        ["markov", "gamma", "gamma, all unknown", "markov, R0 held", "weibull"],
+        [
+            "markov",
+            "gamma",
+            "gamma, all unknown",
+            "markov, R0 held",
+            "weibull",
+            "gamma, all unknown; rounded, ongoing",
+        ],
     ),
     "block": (mcmc.update_infection_block, {"size": 2}, ["gamma, latent", "markov, R0 held"]),
     "gamma and block": (
         mcmc.update_gamma_and_block,
         {"size": 3},
-        ["gamma", "markov, unusual priors"],
+        ["gamma, latent; rounded, ongoing", "gamma", "markov, unusual priors"],
     ),
     "noncentred": (
         mcmc.update_gamma_noncentred,
         {},
-        ["markov", "gamma, all unknown", "markov, R0 held", "fixed"],
+        ["markov", "gamma, all unknown", "markov, R0 held", "fixed", "fixed; rounded, ongoing"],
     ),
-    "partially noncentred": (mcmc.update_gamma_noncentred, {"fraction": 0.5}, ["gamma", "weibull"]),
+    "partially noncentred": (
+        mcmc.update_gamma_noncentred,
+        {"fraction": 0.5},
+        ["gamma, latent; ongoing", "gamma", "weibull"],
+    ),
     "collapsed": (
         mcmc.update_collapsed,
         {},
-        ["gamma", "markov", "gamma, latent", "gamma, unknown shape"],
+        ["gamma", "markov", "gamma, latent", "gamma, unknown shape", "gamma; rounded, ongoing"],
     ),
-    "cluster": (mcmc.update_infection_cluster, {}, ["gamma", "markov, R0 held"]),
+    "cluster": (
+        mcmc.update_infection_cluster,
+        {},
+        ["gamma", "markov, R0 held", "gamma; rounded, ongoing"],
+    ),
     "shape": (mcmc.update_shape, {}, ["gamma, unknown shape", "gamma, all unknown", "weibull"]),
     "shape at fixed rate": (
         mcmc.update_shape_at_fixed_rate,
@@ -106,13 +176,27 @@ KERNELS = {
     "shape noncentred": (
         mcmc.update_shape_noncentred,
         {},
-        ["gamma, all unknown", "gamma, mean held", "weibull"],
+        ["gamma, all unknown", "gamma, mean held", "weibull", "gamma, all unknown; ongoing"],
     ),
-    "latent": (mcmc.update_latent, {}, ["gamma, all unknown", "fixed"]),
+    "latent": (
+        mcmc.update_latent,
+        {},
+        ["gamma, all unknown", "fixed", "gamma, all unknown; rounded, ongoing"],
+    ),
     "exact": (
         mcmc.update_exact,
         exact_tuning(),
         ["markov", "markov, R0 prior", "markov, unusual priors", "markov, R0 held"],
+    ),
+    "exact, counts": (
+        mcmc.update_exact,
+        exact_tuning(fullest_interval=8, bend=0.3),
+        ["markov, R0 prior; rounded, ongoing", "markov; rounded", "markov; coarse"],
+    ),
+    "exact, given the removal times": (
+        mcmc.update_exact,
+        exact_tuning(),
+        ["markov; rounded, ongoing", "markov; ongoing", "markov; coarse"],
     ),
     "exact, two modes": (
         mcmc.update_exact,
@@ -122,7 +206,7 @@ KERNELS = {
     "hamiltonian": (
         mcmc.update_hamiltonian,
         trajectory_tuning,
-        ["gamma, all unknown", "gamma", "weibull", "lognormal"],
+        ["gamma, all unknown", "gamma", "weibull", "lognormal", "gamma; rounded"],
     ),
 }
 each_kernel = pytest.mark.parametrize("name", KERNELS)
@@ -136,8 +220,8 @@ def step_of(name, posterior):
 
 
 def abakaliki_chains(name):
-    times = np.append(cases_named("abakaliki").removal_times / 10, [np.inf] * 2)
-    posterior = mcmc.Posterior(times, 120, **MODELS[KERNELS[name][2][0]])
+    times = np.append(cases_named("abakaliki").removal_times / 30, [np.inf] * 2)
+    posterior = mcmc.Posterior(times, 40, **MODELS[KERNELS[name][2][0]])
     keys = jax.random.split(KEY, 3)
     return posterior, keys, jax.vmap(mcmc.initial_state, (0, None))(keys, posterior)
 
@@ -181,7 +265,7 @@ def times_with_extra_factors(key, state, *, posterior):
     periods = jax.random.exponential(key, visits.shape) / state.gamma
 
     def log_ratio(state, case, added_exposure):
-        extra = jnp.log(single_site.period_of(posterior, state, case) / periods[case])
+        extra = jnp.log(single_site.period_of(state, case) / periods[case])
         return extra - state.beta / posterior.population * added_exposure
 
     stream = streams.from_key(jax.random.fold_in(key, 1))
@@ -199,7 +283,7 @@ def stretch_with_a_jacobian_one_short(key, state, *, posterior):
     normal, uniform = moves.normal_and_uniform(streams.from_key(key))
     factor = jnp.exp(0.3 * normal)
     moved = state._replace(gamma=state.gamma / factor)
-    proposal = moves.with_periods(posterior, state, moved, posterior.periods(state) * factor)
+    proposal = moves.with_periods(posterior, state, moved, state.periods * factor)
     return moves.accept_or_reject(
         uniform, posterior, state, proposal, (posterior.count - 1) * jnp.log(factor)
     )
