@@ -17,6 +17,8 @@ MISSING = re.compile(
     re.IGNORECASE,
 )
 _INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\ufeff]")
+# The minus sign, and the full-width forms that East Asian keyboards type.
+_AS_ASCII = {0x2212: ord("-")} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _FORCED_TEXT = re.compile(r"=\"(.*)\"|'([^']*)'?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ '\N{RIGHT SINGLE QUOTATION MARK}]\d{3})+([.,]\d+)?")
 
@@ -49,7 +51,7 @@ def quoted(cell: str) -> str:
 def tidy(text: str) -> str:
     """Text without stray spaces, or the marks that make a spreadsheet keep it as text."""
     if not text.isascii():
-        text = _INVISIBLE.sub("", text).replace("\N{MINUS SIGN}", "-")
+        text = _INVISIBLE.sub("", text).translate(_AS_ASCII)
     text = " ".join(text.split())
     if text.startswith(("=", "'")) and (forced := _FORCED_TEXT.fullmatch(text)):
         return (forced[1] or forced[2] or "").strip()

@@ -86,6 +86,8 @@ def _only_times(fields: list[Field], table: Table, *, may_have_counts: bool) -> 
             f"No column looks like dates or times; there are {_listed(table.fields)}. "
             "Add a column of times, or name the one that holds them with --column."
         )
+    if len(table.row_numbers) == 1 and len(candidates) > 2 and not candidates[0].heading:
+        raise InputError("The times lie along one row. Put each on a row of its own.")
     cure = "Pass --column with the one that holds the removal times"
     if may_have_counts and any(_could_be_counts(field) for field in fields):
         cure += ", and --count-column if another holds the number of cases at each time"
@@ -133,10 +135,10 @@ def _only_counts(table: Table, times: Field) -> Field | None:
         return None
     others = [field for field in table.fields if field is not times]
     _refuse_counts_as_times(times, others)
-    candidates = [f for f in others if _could_be_counts(f) and not _numbers_the_rows(f, times)]
+    candidates = [field for field in others if _could_count(field, times)]
     if not candidates:
         return None
-    lists_people = any(field.meaning in _OF_A_PERSON for field in others)
+    lists_people = any(f.meaning in _OF_A_PERSON for f in others if f not in candidates)
     repeats = Counter(times.cells)
     only = candidates[0] if len(candidates) == 1 and not lists_people else None
     if only and only.meaning is Meaning.CASES and not (only.number == 1 and _is_one_to_n(only)):
@@ -166,9 +168,19 @@ def _is_one_to_n(field: Field) -> bool:
     return len(field.cells) > 2 and field.is_serial and field.numbers.max() == len(field.cells)
 
 
-def _numbers_the_rows(field: Field, times: Field) -> bool:
-    is_unclaimed = field.meaning is Meaning.UNKNOWN or words(field.heading) == ["number"]
-    return field.number < times.number and is_unclaimed and field.is_serial
+def _could_count(field: Field, times: Field) -> bool:
+    """Whether a column could hold the counts for `times`, even if badly."""
+    said = words(field.heading)
+    is_unclaimed = field.meaning is Meaning.UNKNOWN or said == ["number"]
+    if field.number < times.number and is_unclaimed and field.is_serial:
+        return False
+    if said == ["case"] and field.kind is Kind.NUMBER:
+        return field.number > times.number and not field.is_serial
+    if _could_be_counts(field):
+        return True
+    # Averages, and small counts hidden as "<5", do not make a table a line list.
+    has_amounts = field.kind is Kind.NUMBER or any(cell[0] == "<" for cell in field.distinct)
+    return is_unclaimed and has_amounts and _is_calendar(times)
 
 
 def _is_calendar(field: Field) -> bool:

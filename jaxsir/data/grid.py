@@ -151,7 +151,7 @@ def _refuse_uneven_periods(rows: Rows) -> None:
             "The rows are a month apart, and months differ in length. Number the months 1, 2, "
             "3 and so on, or pass --resolution 1 if each row counts a single day."
         )
-    if len(gaps) >= _FEW_GAPS and np.mean(gaps == _WEEK) >= 0.5:
+    if np.count_nonzero(np.abs(gaps - _WEEK) <= 1) >= max(_FEW_GAPS, 0.6 * len(gaps)):
         weekdays = rows.times % _WEEK
         values, frequencies = np.unique(weekdays, return_counts=True)
         odd = int(np.argmax(weekdays != values[np.argmax(frequencies)]))

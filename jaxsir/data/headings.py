@@ -13,7 +13,7 @@ def _set(text: str) -> frozenset[str]:
 
 _UNITS = _set(
     "date dates day days week weeks wk epiweek time times datetime timestamp hour hours month year "
-    "t datum tag woche zeit fecha dia semana tiempo jour semaine temps giorno settimana dag"
+    "t when datum tag woche zeit fecha dia semana tiempo jour semaine temps giorno settimana dag"
 )
 _EVENTS = _set("removal recovery onset isolation")
 _CASES = _set(
@@ -24,6 +24,7 @@ _OUTCOMES = _set(
     "number total new removed recovered recoveries confirmed suspected probable reported infected "
     "ill sick deaths admissions positive positives notifications"
 )
+_AMOUNTS = _CASES - {"n"} | _set("total deaths recoveries admissions positives notifications")
 _QUALIFIERS = _set(
     "of no num nb case daily weekly per by day week the de nombre numero nuevos nouveaux novos "
     "nuovi neue"
@@ -66,9 +67,10 @@ def meaning(heading: str) -> Meaning:
     if said <= _CASES | _OUTCOMES | _QUALIFIERS and said & (_CASES | _OUTCOMES):
         if said & _CASES:
             return Meaning.CASES
-        return Meaning.TIME if said & _UNITS and not said & {"per", "by"} else Meaning.OUTCOME
+        is_time = said & _UNITS and not said & (_AMOUNTS | {"per", "by", "new"})
+        return Meaning.TIME if is_time else Meaning.OUTCOME
     # "age_0_4" and "cases in week" head counts of some kind.
-    if said & (_CASES - {"n"}) or (said & _PERSONAL and any(map(str.isdigit, said))):
+    if said & _AMOUNTS or (said & _PERSONAL and any(map(str.isdigit, said))):
         return Meaning.UNKNOWN
     for vocabulary, kind in (
         (_PERSONAL, Meaning.PERSONAL),
@@ -83,4 +85,4 @@ def meaning(heading: str) -> Meaning:
 
 def mentions_cases(heading: str) -> bool:
     """Whether a heading has a word for a number of cases, whatever else it has."""
-    return bool(set(words(heading)) & (_CASES - {"n"}))
+    return bool(set(words(heading)) & _AMOUNTS)

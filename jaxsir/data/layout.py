@@ -10,17 +10,22 @@ from collections import Counter
 from typing import NamedTuple
 
 from jaxsir.data.cells import quoted
-from jaxsir.data.headings import Meaning, meaning, words
+from jaxsir.data.header import (
+    find_header,
+    gives_units,
+    is_heading,
+    is_numbered_header,
+    may_be_a_person,
+)
 from jaxsir.data.table import VALUES, Field, Kind, Row, Table, check_size, kind_of, spread
 from jaxsir.data.totals import is_total
 from jaxsir.numerics.checks import InputError
 
 _NOTE = re.compile(
-    r"(sources?|notes?|quelle|fuente|fonte)\b.|(last )?(updated|generated|exported|printed)\b"
+    r"(sources?|notes?|quelle|fuente|fonte) ?[-:]|(last )?(updated|generated|exported|printed)\b"
     r"|(data )?as of\b|end of\b|[*†©]+ ?[^\W\d]|\(\d+ rows?\)",
     re.IGNORECASE,
 )
-_EXCUSE = re.compile(r"\b(unknown|missing|pending|not|tbc|tbd|no (date|time))\b", re.IGNORECASE)
 _KEY = re.compile(r".*:|population\b.*|(\w+ )?date|updated|year", re.IGNORECASE)
 _RULE = re.compile(r"[-=:+]{3,}")
 _MOST_ROWS_ABOVE = 100
@@ -42,15 +47,17 @@ def table_of(sheet: Sheet, named: list[str], date_format: str | None) -> Table:
     kinds = _value_columns(rows, date_format)
     first = next((i for i, row in enumerate(rows) if _fits(row, kinds, date_format)), len(rows))
     above = rows[: min(first, _MOST_ROWS_ABOVE)]
-    at = _header_position(above, kinds, named, date_format)
-    is_doubtful = at is not None and _may_be_a_person(rows[at], rows[first:], kinds, named)
-    if at is None and rows and _is_numbered_header(rows[0]):
+    width = len(rows[first].cells) if first < len(rows) else 1
+    at = find_header(above, kinds, width, named, date_format)
+    is_doubtful = at is not None and may_be_a_person(rows[at], rows[first:], kinds, named)
+    if at is None and rows and is_numbered_header(rows[0]):
         at = 0
     if at is None or is_doubtful:
         header, body = None, _below_titles(rows, first, kinds, date_format)
     else:
         header, body = rows[at], [row for row in rows[at + 1 :] if row.cells != rows[at].cells]
-    body = _above_notes(body, date_format)
+        body = body[1:] if body and gives_units(body[0]) else body
+    body = _above_notes(body, kinds, date_format)
     totals = tuple(row for row in body if is_total(row))
     body = [row for row in body if not is_total(row)] if totals else body
     if not body:
@@ -94,80 +101,21 @@ def _value_columns(rows: list[Row], date_format: str | None) -> dict[int, bool]:
     return {column: dated[column] > n / 2 for column, n in tally.items() if n > most / 2}
 
 
-def _cell(row: Row, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
-
-
 def _fits(row: Row, kinds: dict[int, bool], date_format: str | None) -> bool:
     """Whether a row is surely data: it has dates where the table has, or else all its numbers."""
     if not kinds or _KEY.fullmatch(row.cells[0]):
         return False
-    found = {column: kind_of(_cell(row, column), date_format) for column in kinds}
+    found = {column: kind_of(row.cell(column), date_format) for column in kinds}
     if all(kind in VALUES for kind in found.values()):
         return True
     return 0 in kinds and found[0] is Kind.DATE and any(row.cells[1:])
-
-
-def _is_heading(cell: str, date_format: str | None) -> bool:
-    """Whether a cell can be a heading. One that might be a mistyped time cannot."""
-    if kind_of(cell, date_format) is not Kind.TEXT or _EXCUSE.search(cell):
-        return False
-    if meaning(cell) is not Meaning.UNKNOWN:
-        return True
-    return not re.match(r"[-+.~<>?]?\d", cell) and sum(map(str.isdigit, cell)) <= len(cell) / 2
-
-
-def _is_named(row: Row, named: list[str]) -> bool:
-    return any(words(name) == words(cell) for name in named for cell in row.cells if cell)
-
-
-def _header_position(
-    above: list[Row], kinds: dict[int, bool], named: list[str], date_format: str | None
-) -> int | None:
-    """The row that heads the most columns with the most familiar words; the lowest, in a tie."""
-    scores = {}
-    for position, row in enumerate(above):
-        headed = sum(_is_heading(_cell(row, column), date_format) for column in kinds)
-        known = sum(meaning(cell) is not Meaning.UNKNOWN for cell in row.cells)
-        values = [cell for cell in row.cells if kind_of(cell, date_format) in VALUES]
-        # Columns of counts may be headed by their years.
-        are_years = known and all(re.fullmatch(r"(19|20)\d\d", cell) for cell in values)
-        is_named = _is_named(row, named)
-        if _is_title(row, kinds) or any(row.cells == other.cells for other in above[:position]):
-            continue
-        if is_named or ((headed or not kinds) and (are_years or not values)):
-            is_phrase = any(len(cell.split()) > 4 for cell in row.cells)
-            scores[position] = (is_named, headed, not is_phrase, known > 0, position)
-    return max(scores, key=scores.__getitem__, default=None)
-
-
-def _is_title(row: Row, kinds: dict[int, bool]) -> bool:
-    """Whether a row is a lone cell above several columns, and not the heading of a list."""
-    if any(row.cells[1:]) or len(kinds) < 2:
-        return False
-    cell = row.cells[0]
-    heads_times = meaning(cell) in (Meaning.TIME, Meaning.EVENT) and len(cell.split()) <= 2
-    return not (heads_times or cell == "x")  # R heads a vector with "x".
-
-
-def _may_be_a_person(row: Row, below: list[Row], kinds: dict[int, bool], named: list[str]) -> bool:
-    """Whether a header is as likely a row such as "Ann,soon" above "Bo,3"."""
-    is_known = any(meaning(cell) is not Meaning.UNKNOWN for cell in row.cells)
-    if is_known or _is_named(row, named) or not below:
-        return False
-    return kinds == {1: False} and len(row.cells) == 2 and bool(row.cells[0] and below[0].cells[0])
-
-
-def _is_numbered_header(row: Row) -> bool:
-    """Whether a row is ",0,1", as pandas writes above columns that have no names."""
-    return len(row.cells) > 1 and row.cells == ["", *map(str, range(len(row.cells) - 1))]
 
 
 def _below_titles(
     rows: list[Row], first: int, kinds: dict[int, bool], date_format: str | None
 ) -> list[Row]:
     for position, row in enumerate(rows[:first]):
-        is_words = all(_is_heading(cell, date_format) for cell in row.cells if cell)
+        is_words = all(is_heading(cell, date_format) for cell in row.cells if cell)
         is_set_apart = position + 1 < len(rows) and rows[position + 1].number > row.number + 1
         is_title = 0 in kinds or is_set_apart or len(" ".join(row.cells).split()) > 3
         if not (is_words and is_title and any(row.cells)):
@@ -175,7 +123,7 @@ def _below_titles(
     return rows[first:]
 
 
-def _above_notes(rows: list[Row], date_format: str | None) -> list[Row]:
+def _above_notes(rows: list[Row], kinds: dict[int, bool], date_format: str | None) -> list[Row]:
     """Drop closing notes: those that say they are, and sentences below an empty row."""
     end = len(rows)
     for position in range(len(rows) - 1, 0, -1):
@@ -184,7 +132,8 @@ def _above_notes(rows: list[Row], date_format: str | None) -> list[Row]:
         has_values = any(kind_of(cell, date_format) in VALUES for cell in row.cells)
         is_sentence = len(text.split()) > 4 and not any(row.cells[1:]) and not has_values
         is_set_apart = row.number > rows[position - 1].number + 1
-        if _NOTE.match(text) or (is_sentence and is_set_apart and not is_total(row)):
+        says_so = _NOTE.match(text) and not _fits(row, kinds, date_format)
+        if says_so or (is_sentence and is_set_apart and not is_total(row)):
             end = position
         elif not is_sentence:
             break
@@ -194,21 +143,26 @@ def _above_notes(rows: list[Row], date_format: str | None) -> list[Row]:
 def _names(header: Row | None, body: list[Row], sheet: Sheet) -> list[str]:
     """The heading of each column, once sure that no stray separator has shifted a row's cells."""
     names = [] if header is None else header.cells
-    if sheet.separator not in (",", " "):
-        return ["", *names] if _has_row_names(names, body, sheet) else names
-    widths = Counter(len(row.cells) for row in body)
     if _has_row_names(names, body, sheet):
         return ["", *names]
+    widths = Counter(len(row.cells) for row in body)
+    if sheet.separator not in (",", " "):
+        if sheet.separator and header and all(row.cell(len(names)) for row in body):
+            raise InputError(
+                f"row {header.number}: the header has fewer cells than the rows below it. "
+                "Give every column a heading."
+            )
+        return names
     if sheet.separator == " " and len(names) > max(widths):
         names = []  # Some headings have spaces, and there is no telling which.
     width = len(names) or max(widths, key=lambda width: (widths[width], width))
     headed = max((number for number, name in enumerate(names, 1) if name), default=width)
-    for number, cells in body:
+    for row in body:
         # Digits past the last heading are decimals cut off by their comma.
-        is_long = any(cells[width:]) or _cell(Row(number, cells), headed).isdigit()
-        is_short = 1 < len(cells) < width and (sheet.separator == " " or not names)
+        is_long = any(row.cells[width:]) or row.cell(headed).isdigit()
+        is_short = 1 < len(row.cells) < width and (sheet.separator == " " or not names)
         if is_long or is_short:
-            raise _ragged(Row(number, cells), headed, header if names else None, sheet)
+            raise _ragged(row, headed, header if names else None, sheet)
     return names
 
 
@@ -218,7 +172,9 @@ def _has_row_names(names: list[str], body: list[Row], sheet: Sheet) -> bool:
         return False
     are_quoted = all(row.number in sheet.quoted_rows for row in body)
     # With commas, 1,5,24 is as likely to be a label and 5.24.
-    are_numbers = sheet.separator != "," and all(row.cells[0].isdigit() for row in body)
+    are_numbers = sheet.separator != "," and all(
+        row.cells[0] == str(number) for number, row in enumerate(body, 1)
+    )
     are_distinct = len({row.cells[0] for row in body}) == len(body)
     has_last = any(row.cells[-1] for row in body)
     return bool(names) and are_distinct and has_last and (are_quoted or are_numbers)

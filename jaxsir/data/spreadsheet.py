@@ -42,10 +42,7 @@ def workbook_sheets(data: bytes, wanted: str | None) -> dict[str, Sheet]:
                 )
                 for data_only in ([True, False] if _FORMULA.search(unpacked) else [True])
             )
-            return {
-                name: Sheet(list(_rows(values[name], formulas[0][name] if formulas else None)))
-                for name in _sheet_names(values, wanted)
-            }
+            return _sheets(_sheet_names(values, wanted), values, *formulas)
     except InputError:
         raise
     except Exception:  # noqa: BLE001 (a damaged file can raise nearly anything inside a parser)
@@ -88,23 +85,34 @@ def _sheet_names(workbook: Any, wanted: str | None) -> list[str]:
     return matches
 
 
-def _rows(sheet: Any, with_formulas: Any) -> Iterator[Row]:
-    formula_rows: Iterator[tuple] = itertools.repeat(())
+def _sheets(names: list[str], values: Any, formulas: Any = None) -> dict[str, Sheet]:
+    sheets, seen = {}, 0
+    for name in names:
+        twins = itertools.repeat(()) if formulas is None else _all_rows(formulas[name])
+        rows = []
+        for number, (row, twin) in enumerate(zip(_all_rows(values[name]), twins, strict=False), 1):
+            # Empty cells and rows count too: they take no room in the file, but take time.
+            seen += max(len(row), 1)
+            check_size(number, 1, seen)
+            if cells := _cells(row, twin):
+                rows.append(Row(number, cells))
+        check_size(len(rows), max((len(row.cells) for row in rows), default=0))
+        sheets[name] = Sheet(rows)
+    return sheets
+
+
+def _all_rows(sheet: Any) -> Iterator[tuple]:
     # A sheet's stated size may be wrong, and openpyxl would cut the data to fit it.
     sheet.reset_dimensions()
-    if with_formulas is not None:
-        with_formulas.reset_dimensions()
-        formula_rows = with_formulas.iter_rows()
-    seen = 0
-    for number, (row, formulas) in enumerate(zip(sheet.iter_rows(), formula_rows, strict=False), 1):
-        seen += len(row)
-        check_size(number, 1, seen)
-        cells = ["" if cell.value is None else as_cell(cell.value) for cell in row]
-        for index, formula in enumerate(formulas):
-            # Read as empty, such a cell could lose its row. One that gave "" has the type "str".
-            if formula.data_type == "f" and not cells[index] and row[index].data_type == "n":
-                cells[index] = _UNSAVED
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            yield Row(number, cells)
+    return sheet.iter_rows()
+
+
+def _cells(row: tuple, with_formulas: tuple) -> list[str]:
+    cells = [as_cell(cell.value) for cell in row]
+    for index, formula in enumerate(with_formulas):
+        # Read as empty, such a cell could lose its row. One that gave "" has the type "str".
+        if formula.data_type == "f" and not cells[index] and row[index].data_type == "n":
+            cells[index] = _UNSAVED
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells

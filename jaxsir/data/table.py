@@ -36,6 +36,10 @@ class Row(NamedTuple):
     number: int
     cells: list[str]
 
+    def cell(self, column: int) -> str:
+        """The cell in a column, counting from 0, which is empty if the row stops short of it."""
+        return self.cells[column] if column < len(self.cells) else ""
+
 
 def kind_of(cell: str, date_format: str | None = None) -> Kind:
     """What a cell holds, judged alone."""

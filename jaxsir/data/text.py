@@ -26,15 +26,16 @@ _MARKUP = re.compile(
     r'\s*(<(\?xml|!doctype|html|table)|\{\\rtf|\{\s*"|\[\s*[\[{\d])', re.IGNORECASE
 )
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_COMMENT = re.compile(r'#+( |$)|"?sep=.?"?\s*$')
+_COMMENT = re.compile(r'#+( |$)|```|"?sep=.?"?\s*$')
 _NOT_TEXT = "is not a text file or an xlsx file. Save it as CSV or as xlsx."
 
 
 def text_sheet(data: bytes | str, date_format: str | None) -> Sheet:
     """Cut a text file into cells. Empty rows and `#` comments go."""
     text = (data if isinstance(data, str) else _decode(data)).lstrip("\ufeff").rstrip("\x1a")
-    if _CONTROL_CHARACTER.search(text):
-        raise InputError(_NOT_TEXT)
+    if control := _CONTROL_CHARACTER.search(text):
+        row = text.count("\n", 0, control.start()) + 1
+        raise InputError(f"{_NOT_TEXT} (Row {row} has the control character {control[0]!r}.)")
     if _MARKUP.match(text):
         raise InputError("holds JSON or markup, not a plain table. Save it as CSV or as xlsx.")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -24,8 +24,10 @@ def is_total(row: Row) -> bool:
 
 
 def check_totals(table: Table, times: Field, count: Field | None, cases: float) -> None:
-    """Raise unless every total gives the number of `cases`."""
+    """Raise unless every total gives the number of `cases`, or sums a line list's columns."""
     for row in table.totals:
+        if count is None and _sums_columns(row, table):
+            continue
         label, *others = filter(None, row.cells)
         place = f"{table.row_word} {row.number}"
         stated = _TOTAL.fullmatch(label)["number"]  # type: ignore[index]
@@ -44,6 +46,17 @@ def check_totals(table: Table, times: Field, count: Field | None, cases: float) 
                 f"{place}: {quoted(label)} {given}, but {actual} {cases:,.15g}. "
                 "A row may be missing or mistyped. Correct it, or delete this row."
             )
+
+
+def _sums_columns(row: Row, table: Table) -> bool:
+    stated = {field: _number(row.cell(field.number - 1)) for field in table.fields}
+    with np.errstate(over="ignore", invalid="ignore"):
+        agree = [
+            np.isclose(total, np.nansum(field.numbers), rtol=1e-9)
+            for field, total in stated.items()
+            if not np.isnan(total)
+        ]
+    return bool(agree) and all(agree)
 
 
 def _number(cell: str) -> float:

@@ -3,7 +3,6 @@
 import csv
 import datetime
 import io
-import os
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from jaxsir import Cases, read_cases
 from jaxsir.numerics.checks import InputError
 from tests.data.support import edited, without_source, workbook
 
-MANY = settings(max_examples=int(os.environ.get("JAXSIR_READER_EXAMPLES", 150)))
+MANY = settings(max_examples=150)
 POPULATION = 10**6
 CLEAR_FORMATS = ["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d %B %Y", "%b %d, %Y", "%d-%b-%Y", "%F 00:00"]
 OPEN_FORMATS = ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y"]
@@ -31,7 +30,13 @@ def tables(draw):
         return ["label", "removal"], list(enumerate(times, 1)), {}, Cases(times)
     start = draw(st.just(0) | st.dates(datetime.date(1901, 1, 1), datetime.date(2090, 1, 1)))
     step = draw(st.sampled_from([1, 7])) * (datetime.timedelta(1) if start else 1)
-    steps = st.lists(st.integers(0, 40), min_size=1, max_size=8, unique=form == "counts")
+    # Counts a ragged week apart are refused, and no gap here is near seven steps.
+    steps = st.lists(
+        st.sampled_from([0, 1, 2, 3, 5, 20, 21, 22, 24, 40]),
+        min_size=1,
+        max_size=8,
+        unique=form == "counts",
+    )
     times = [start + step * number for number in draw(steps)]
     heading = "onset date" if start else "day"
     if form == "list":
