@@ -4,7 +4,10 @@ The public names are those listed here, in `jaxsir.likelihood` and in `jaxsir.mc
 """
 
 from jaxsir import likelihood, mcmc
+from jaxsir.analysis.calibrate import calibrate
+from jaxsir.analysis.calibration import Calibration
 from jaxsir.analysis.fit import fit, fit_latent_grid
+from jaxsir.analysis.forecast import Forecast, forecast
 from jaxsir.analysis.result import Fit, FitWarning
 from jaxsir.data.cases import Cases
 from jaxsir.data.reading import read_cases
@@ -17,16 +20,20 @@ __version__ = "0.1.0"
 
 __all__ = [
     "SIR",
+    "Calibration",
     "Cases",
     "EventType",
     "Fit",
     "FitWarning",
+    "Forecast",
     "Outbreak",
     "Save",
     "Status",
+    "calibrate",
     "ensemble",
     "fit",
     "fit_latent_grid",
+    "forecast",
     "likelihood",
     "mcmc",
     "read_cases",

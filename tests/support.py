@@ -54,6 +54,12 @@ def cases_named(name, resolution=0, **options):
     return jaxsir.read_cases(path, resolution=resolution, **options)
 
 
+def name_of(entry):
+    """A test's name for an entry of the reference."""
+    given = ("data", "period", "resolution", "until", "prior_gamma")
+    return "-".join(str(entry[name]) for name in given if name in entry)
+
+
 @cache
 def major_outbreak(population, shape=1, r0=2.0):
     """The first of a fixed series of outbreaks, with a mean period of 1, that takes off."""

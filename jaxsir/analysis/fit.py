@@ -18,9 +18,8 @@ from jaxsir.analysis.chains import Chains
 from jaxsir.analysis.progress import progress_bar
 from jaxsir.analysis.result import Fit, announced, extended, fits_of, unjudged
 from jaxsir.data.cases import Cases
-from jaxsir.mcmc.driver import Step
 from jaxsir.mcmc.posterior import Posterior, padded_length
-from jaxsir.mcmc.samplers import sampler_for
+from jaxsir.mcmc.samplers import SamplerChoice, sampler_for
 from jaxsir.models.families import Builder
 from jaxsir.numerics.checks import (
     InputError,
@@ -34,7 +33,6 @@ from jaxsir.numerics.checks import (
 from jaxsir.numerics.stopwatch import stopwatch
 
 Period: TypeAlias = str | dist.Distribution | Builder
-SamplerChoice = str | Callable[[Posterior], Step]
 
 _MOST_STEPS = 2**30
 # A plateau with less weight than this is left in, since missing it would change little.

@@ -2,10 +2,12 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 
 from jaxsir.analysis import chains as running
 from jaxsir.analysis import summary as summaries
@@ -14,8 +16,8 @@ from jaxsir.analysis.chains import HIDDEN, PARAMETERS, Chains, Trace
 from jaxsir.analysis.progress import progress_bar
 from jaxsir.analysis.summary import TARGET_ESS, TARGET_R_HAT, Summary
 from jaxsir.data.cases import Cases
-from jaxsir.mcmc.posterior import Posterior
-from jaxsir.numerics.checks import whole_number
+from jaxsir.mcmc.posterior import Posterior, padded_length
+from jaxsir.numerics.checks import InputError, whole_number
 from jaxsir.numerics.machine import require_memory
 from jaxsir.numerics.stopwatch import stopwatch
 
@@ -58,6 +60,9 @@ class Fit:
     _summary: Summary
     _chains: Chains
     _trace: Trace
+    # For every `_stride`-th draw, the hidden cases' ages, with axes (chain, draw, case).
+    _stride: int
+    _ages: np.ndarray | None
 
     def summary(self) -> Summary:
         """Statistics and diagnostics, as in `summary()["R0"]["mean"]`. Prints as a table."""
@@ -71,8 +76,20 @@ class Fit:
             (resumed,) = fits_of(self.cases, chains, trace)
         return announced(resumed, {name: self.seconds[name] + seconds[name] for name in seconds})
 
+    def _periods(self, draws: Mapping[str, np.ndarray]) -> dist.Distribution:
+        """The period's distribution at each of these draws."""
+        (posterior,) = self._chains.posteriors
+        shape = draws.get("shape", posterior.priors.shape.value)
+        return posterior.family.periods(shape, draws["gamma"])
+
     def __repr__(self) -> str:
         return f"Fit to {self.cases}\n{self._summary}"
+
+
+def require_fit(fit: object) -> None:
+    """Raise unless `fit` is a `Fit`."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"The second argument must be a result of jaxsir.fit, not {fit!r:.60}.")
 
 
 def extended(
@@ -153,16 +170,17 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
     if trace.hidden is not None:
         messages += weak_data.warnings_on_hidden(posterior, trace.hidden[0, ..., 0], chains.plateau)
     messages += weak_data.warnings_for(posterior, draws, overlaps)
-    times = trace.infection_times
-    priors = posterior.priors
-    in_use = True, True, posterior.family.has_shape, priors.has_latent
+    times, ages = trace.infection_times, None
+    if trace.ages is not None:
+        most = min(padded_length(int(trace.hidden.max()) + 1), posterior.slots - cases.count)
+        ages = (
+            trace.ages[0, ..., cases.count : cases.count + most] if most else trace.ages[0, ..., :1]
+        )
     return Fit(
         cases=cases,
         draws=draws | {"infection_time_sum": trace.infection_time_sum[0] + cases.count * origin},
         infection_times=None if times is None else times[0, ..., : cases.count] + origin,
-        priors={
-            prior.on: str(prior) for prior, used in zip(priors.each, in_use, strict=True) if used
-        },
+        priors=posterior.priors_in_words(),
         prior_overlap=overlaps,
         sampler=chains.sampler.name,
         converged=converged,
@@ -170,6 +188,8 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
         _summary=summary,
         _chains=chains,
         _trace=trace,
+        _stride=stride_for(chains, draws["beta"].shape[1]),
+        _ages=ages,
     )
 
 

@@ -48,6 +48,14 @@ def describe(values: np.ndarray) -> Statistics:
     return {"mean": mean, "sd": sd, "q2.5": low, "median": median, "q97.5": high}
 
 
+def major_outbreak_size(population: int) -> int:
+    """The fewest cases that make an outbreak major: a tenth of a small population.
+
+    In a large one it is N^(2/3), the size that an outbreak at the threshold R0 = 1 can reach.
+    """
+    return max(2, math.ceil(min(population / 10, population ** (2 / 3))))
+
+
 def diagnostics_library() -> Any:
     """ArviZ's array functions. They take as long to import as JAX, so only fits load them."""
     from arviz_stats.base import array_stats  # noqa: PLC0415

@@ -44,6 +44,16 @@ def at_most_one(options: Mapping[str, Any]) -> None:
         raise InputError(f"Give {' or '.join(options)}, not both.")
 
 
+def as_words(when: str | float) -> str:
+    """A date or a time, for people."""
+    return when if isinstance(when, str) else f"{when:.15g}"
+
+
+def percent(chance: float) -> str:
+    """A chance estimated from draws, which can never show it to be 0 or 1."""
+    return "under 0.1%" if chance < 0.001 else "over 99.9%" if chance > 0.999 else f"{chance:.1%}"
+
+
 def print_json(result: Any) -> None:
     """Print strict JSON, with null for a number that is not finite."""
     print(json.dumps(_strict(result), indent=2, allow_nan=False))

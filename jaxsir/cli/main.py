@@ -11,6 +11,7 @@ import typer
 
 import jaxsir
 from jaxsir.cli.fit import fit
+from jaxsir.cli.forecast import forecast
 from jaxsir.cli.simulate import simulate
 from jaxsir.numerics.checks import InputError
 
@@ -22,6 +23,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(fit)
+app.command()(forecast)
 app.command()(simulate)
 
 

@@ -78,7 +78,7 @@ def crossing(
 
     leaving = jnp.where(removed > 0, sum(process.rates(infected, removed)), 0)
     infection = process.rates(infected - 1, removed)[0] * (removed > 0) * (infected > window.lowest)
-    removal = process.rates(infected, removed - 1)[1]
+    removal = process.rates(infected, removed - 1)[1] * (row > 0)
     in_play = (row <= segment.count) & (infected <= highest)
     rates = {0: pace - leaving, -1: infection, -sizes.band: removal}
     flows = {offset: jnp.where(in_play, rate * time, 0).ravel() for offset, rate in rates.items()}

@@ -13,6 +13,7 @@ from jaxsir.numerics.checks import (
     as_numbers,
     enforce,
     is_traced,
+    one_number,
     positive,
     whole_number,
 )
@@ -55,8 +56,8 @@ def removals_of(times: ArrayLike, resolution: ArrayLike, until: ArrayLike | None
     if values.ndim != 1 or not values.size:
         raise InputError(f"removal_times must be a list of times, but has shape {values.shape}.")
     enforce([Requirement(values > -np.inf, values, "Each removal time must be a number or inf")])
-    width = _one_number(resolution, "resolution")
-    end = None if until is None else _one_number(until, "until")
+    width = one_number(resolution, "resolution")
+    end = None if until is None else one_number(until, "until")
     xp = jnp if is_traced((values, width, end)) else np
     values, width = xp.sort(values), width if is_traced(width) or width else None
     if end is not None:
@@ -101,10 +102,3 @@ def padded(values: ArrayLike, length: int, filler: float = np.inf) -> Array:
     """`values` with more or less padding, to make up `length`."""
     kept = jnp.asarray(values)[:length]
     return jnp.pad(kept, (0, length - len(kept)), constant_values=filler)
-
-
-def _one_number(value: ArrayLike, name: str) -> Any:
-    number = as_numbers(value, name).astype(float)
-    if number.ndim:
-        raise InputError(f"{name} must be one number, but has shape {number.shape}.")
-    return number

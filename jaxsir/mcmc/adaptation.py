@@ -5,7 +5,6 @@ are pooled to retune. Tuning is data to the compiled step, so it changes with no
 and after the last stage it never changes again.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -44,18 +43,24 @@ def stage_lengths(warmup: int) -> list[int]:
     return [int(length) for length in np.diff(ends) if length]
 
 
-def first_tuning(sampler: Sampler, posterior: Posterior, states: State) -> Tuning:
-    """A tuning to start warm-up with, for chains that start at `states`."""
+def usual_tuning(sampler: Sampler, posterior: Posterior) -> Tuning:
+    """Settings for the simple moves that suit most data, which may be traced."""
     names = dict(sampler.moves)
-    step_size = np.float64(2 / math.sqrt(posterior.count))
+    step_size = 2 / (1.0 * posterior.count) ** 0.5
     tuning: Tuning = {move: {"step_size": step_size} for move in _WALKS if move in names}
     if "partial" in names:
         tuning["partial"]["fraction"] = np.float64(0.5)
+    if "hidden" in names:
+        tuning["hidden"] = {"effort": np.float64(0.5)}
+    return tuning
+
+
+def first_tuning(sampler: Sampler, posterior: Posterior, states: State) -> Tuning:
+    """A tuning to start warm-up with, for chains that start at `states`."""
+    names, tuning = dict(sampler.moves), usual_tuning(sampler, posterior)
     if "exact" in names:
         by_counts = posterior.is_rounded and "removals" not in names
         tuning["exact"] = {"tuning": exact_tuning.first(posterior, states, by_counts=by_counts)}
-    if "hidden" in names:
-        tuning["hidden"] = {"effort": np.float64(0.5)}
     if "hamiltonian" in names:
         tuning |= _with_thin_cases(trajectory_tuning.first(posterior, states))
     return tuning

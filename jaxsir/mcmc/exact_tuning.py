@@ -130,7 +130,7 @@ def normal_at_mode(
 def retuned(
     tuning: ExactTuning, posterior: Posterior, states: State, points: np.ndarray
 ) -> ExactTuning:
-    """Blend in a stage's points, which have axes (chain, step), and check the band at the furthest."""
+    """Blend in a stage's points, with axes (chain, step), and check the band at the furthest."""
     is_near_normal = _is_near_normal(posterior, tuning.fullest_interval is not None)
     if tuning.second is not None:
         return tuning

@@ -126,6 +126,20 @@ class Posterior:
         other._make_room(room_for_infected(self.removals, self.population, max_infected))
         return other
 
+    def with_removal_times(self, times: Array) -> "Posterior":
+        """This posterior for other recorded times: as many, ascending, and on the same grid."""
+        other = copy.copy(self)
+        other.removals = self.removals._replace(
+            times=times, count=jnp.isfinite(times).sum(dtype=jnp.int32)
+        )
+        other.max_infected = self.max_infected if self.is_ongoing else other.count.astype(float)
+        return other
+
+    def priors_in_words(self) -> dict[str, str]:
+        """Each prior in use, by the name of what it is on."""
+        in_use = True, True, self.family.has_shape, self.priors.has_latent
+        return {p.on: str(p) for p, used in zip(self.priors.each, in_use, strict=True) if used}
+
     @property
     def removal_times(self) -> Any:
         """The recorded times, ascending. With a resolution, each is the start of its interval."""

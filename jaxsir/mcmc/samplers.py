@@ -28,6 +28,7 @@ from jaxsir.numerics.checks import InputError
 
 # For each move, the keywords of its kernel.
 Tuning = dict[str, dict[str, Any]]
+SamplerChoice = str | Callable[[Posterior], Step]
 
 KERNELS: dict[str, Callable[..., Any]] = {
     "times": update_infection_times,
@@ -108,7 +109,7 @@ class Sampler:
         return in_turn(**steps)
 
 
-def sampler_for(choice: str | Callable[[Posterior], Step], posterior: Posterior) -> Sampler:
+def sampler_for(choice: SamplerChoice, posterior: Posterior) -> Sampler:
     """The sampler that `choice` means. Raises if it cannot handle this posterior."""
     slots = len(posterior.removal_times)
     # A sweep costs O(n^2), so a fixed number of draws would take days on a large outbreak.

@@ -52,6 +52,14 @@ class Family:
             return self.builder(shape)
         return named_period(self.name, shape) if self.given is None else self.given.unpack()
 
+    def periods(self, shape: Any, gamma: Any) -> dist.Distribution:
+        """X / gamma, for an array of shapes and rates."""
+        if self.name != "custom":
+            return named_period(self.name, shape, gamma)
+        unit = self.unit(shape)
+        stretch = dist.transforms.AffineTransform(0 * gamma, 1 / gamma, dist.constraints.positive)
+        return dist.TransformedDistribution(unit, stretch, validate_args=False)
+
     def mean(self, shape: Any) -> Any:
         """The mean of X."""
         if self.name in ("exponential", "fixed", "gamma"):
@@ -127,7 +135,7 @@ def unit_mean(name: str, shape: float | None) -> float:
         ) from None
 
 
-def named_period(name: str, shape: Any, gamma: float = 1.0) -> dist.Distribution:
+def named_period(name: str, shape: Any, gamma: Any = 1.0) -> dist.Distribution:
     """The distribution of X / gamma."""
     if name == "exponential":
         return dist.Exponential(gamma, validate_args=False)

@@ -22,6 +22,7 @@ from jaxsir.numerics.checks import (
     enforce,
     is_traced,
     non_negative,
+    one_number,
     positive,
 )
 from jaxsir.numerics.packing import Packed, pack
@@ -151,11 +152,9 @@ def _given_or_estimated(
 
 
 def _held(name: str, value: Any) -> Prior:
-    value = as_numbers(value, name)
-    if value.ndim:
-        raise InputError(f"{name} must be one number, but has shape {value.shape}.")
-    enforce([(non_negative if name == "latent" else positive)(value, name)])
-    return Prior(name, value=value.astype(float))
+    return Prior(
+        name, value=one_number(value, name, non_negative if name == "latent" else positive)
+    )
 
 
 def _prior(name: str, prior: Any) -> Prior:

@@ -1,7 +1,7 @@
 """Input checks that raise when they can see the values, and return a flag when they cannot."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -65,6 +65,15 @@ def as_numbers(value: Any, name: str) -> Any:
     if array is None or array.dtype.kind not in "iuf":
         raise InputError(f"{name} must be a number or an array of numbers, not {value!r:.60}.")
     return array
+
+
+def one_number(value: Any, name: str, rule: Callable[[Any, str], Requirement] | None = None) -> Any:
+    """`value` as a float with no axes, which meets any `rule`."""
+    number = as_numbers(value, name).astype(float)
+    if number.ndim:
+        raise InputError(f"{name} must be one number, but has shape {number.shape}.")
+    enforce([] if rule is None else [rule(number, name)])
+    return number
 
 
 def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from jaxsir.likelihood import marginal, marginal_log_likelihood
+from jaxsir.likelihood import births, marginal_log_likelihood
 from tests.simulation.references import final_size_law
-from tests.support import REFERENCE, cases_named, major_outbreak
+from tests.support import REFERENCE, cases_named, major_outbreak, name_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -22,9 +22,11 @@ def of(cases, beta, gamma, band=None):
     )
 
 
-@pytest.mark.parametrize("entry", REFERENCE["log_likelihoods"], ids=lambda entry: entry["data"])
+@pytest.mark.parametrize("entry", REFERENCE["log_likelihoods"], ids=name_of)
 def test_it_matches_the_reference(entry):
-    value = of(cases_named(entry["data"]), entry["beta"], entry["gamma"])
+    cases, given = cases_named(entry["data"]), ("beta", "gamma", "resolution", "until")
+    options = {name: entry.get(name) for name in given}
+    value = marginal_log_likelihood(cases.removal_times, cases.population, **options)
     assert value == pytest.approx(entry["value"], abs=1e-8, rel=0)
 
 
@@ -92,7 +94,7 @@ def test_derivatives_match_differences_and_lead_optax_to_the_maximum():
 
 def test_the_series_stops_where_the_poisson_tail_is_negligible():
     jumps = np.geomspace(1e-9, 250, 2000)
-    assert stats.poisson.sf(marginal.terms_for(jumps), jumps).max() < 1e-10
+    assert stats.poisson.sf(births.terms_for(jumps), jumps).max() < 1e-10
 
 
 @pytest.mark.parametrize("rates", [(2.0, 1.0), (2.6, 1.3), (1.7, 0.85), (2.3, 1.0)])
