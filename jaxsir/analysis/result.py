@@ -58,6 +58,7 @@ class Fit:
     warnings: list[str]
     seconds: dict[str, float] = field(default_factory=dict)
     _summary: Summary
+    _posterior: Posterior
     _chains: Chains
     _trace: Trace
     # For every `_stride`-th draw, the hidden cases' ages, with axes (chain, draw, case).
@@ -78,9 +79,8 @@ class Fit:
 
     def _periods(self, draws: Mapping[str, np.ndarray]) -> dist.Distribution:
         """The period's distribution at each of these draws."""
-        (posterior,) = self._chains.posteriors
-        shape = draws.get("shape", posterior.priors.shape.value)
-        return posterior.family.periods(shape, draws["gamma"])
+        shape = draws.get("shape", self._posterior.priors.shape.value)
+        return self._posterior.family.periods(shape, draws["gamma"])
 
     def __repr__(self) -> str:
         return f"Fit to {self.cases}\n{self._summary}"
@@ -186,6 +186,7 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
         converged=converged,
         warnings=messages,
         _summary=summary,
+        _posterior=posterior,
         _chains=chains,
         _trace=trace,
         _stride=stride_for(chains, draws["beta"].shape[1]),

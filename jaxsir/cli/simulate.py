@@ -11,9 +11,9 @@ import jaxsir
 from jaxsir.analysis.summary import Summary, describe
 from jaxsir.cli import common
 from jaxsir.cli.common import AsJson, Period, Seed
-from jaxsir.cli.files import replacing
 from jaxsir.models.families import named_period, unit_mean
 from jaxsir.numerics.checks import InputError, enforce, non_negative, positive
+from jaxsir.numerics.files import replacing
 from jaxsir.numerics.stopwatch import stopwatch
 
 _QUANTITIES = ("final_size", "duration", "peak", "peak_time")
