@@ -9,6 +9,8 @@ from jaxsir.analysis.calibration import Calibration
 from jaxsir.analysis.fit import fit, fit_latent_grid
 from jaxsir.analysis.forecast import Forecast, forecast
 from jaxsir.analysis.result import Fit, FitWarning
+from jaxsir.analysis.saving import load_fit, save_fit
+from jaxsir.analysis.simulation_grid import SimulationGrid, simulate_grid
 from jaxsir.data.cases import Cases
 from jaxsir.data.reading import read_cases
 from jaxsir.models.sir import SIR
@@ -28,6 +30,7 @@ __all__ = [
     "Forecast",
     "Outbreak",
     "Save",
+    "SimulationGrid",
     "Status",
     "calibrate",
     "ensemble",
@@ -35,7 +38,10 @@ __all__ = [
     "fit_latent_grid",
     "forecast",
     "likelihood",
+    "load_fit",
     "mcmc",
     "read_cases",
+    "save_fit",
     "simulate",
+    "simulate_grid",
 ]

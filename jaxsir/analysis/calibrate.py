@@ -17,11 +17,12 @@ from jaxsir.analysis.fit import Period
 from jaxsir.analysis.progress import progress_bar
 from jaxsir.analysis.refitting import Plan, Round
 from jaxsir.analysis.result import held_parameters
+from jaxsir.analysis.simulation_grid import axes_of
 from jaxsir.mcmc.posterior import Posterior
 from jaxsir.mcmc.samplers import SamplerChoice
 from jaxsir.models.priors import Prior, Priors, priors_of
 from jaxsir.numerics import machine
-from jaxsir.numerics.checks import InputError, as_numbers, require_key, whole_number
+from jaxsir.numerics.checks import InputError, require_key, whole_number
 from jaxsir.numerics.stopwatch import stopwatch
 
 # The textbook priors put rates near 1,000, which is no test of anything.
@@ -134,9 +135,7 @@ def _grid(truth: Mapping[str, Any], example: Posterior) -> list[dict[str, float]
             "truth needs one of beta and R0, one of gamma and mean_period, and shape if that is "
             'estimated, as in {"R0": [1.5, 2], "gamma": 1}.'
         )
-    axes = [np.ravel(as_numbers(values, name)).astype(float) for name, values in truth.items()]
-    if not all(map(len, axes)):
-        raise InputError("Each entry of truth needs at least one value.")
+    axes = axes_of(truth).values()
     return [dict(zip(truth, map(float, cell), strict=True)) for cell in itertools.product(*axes)]
 
 

@@ -62,6 +62,7 @@ class Chains:
     states: State
     most_infected: int = 0
     plateau: float = 0.0
+    seed: int | None = None
     steps_taken: int = 0
 
     def only(self, index: int) -> "Chains":

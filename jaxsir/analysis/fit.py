@@ -89,7 +89,7 @@ def fit(
         FitWarning: For each of `Fit.warnings`.
     """
     with jax.enable_x64(True):
-        posterior = _posterior(cases, period=period, shape=shape, latent=latent, priors=priors)
+        posterior = posterior_of(cases, period=period, shape=shape, latent=latent, priors=priors)
     options = _Options(sampler, chains, draws, warmup, keep_infection_times, progress)
     (result,), seconds = _sample(key, cases, [posterior], options)
     return announced(result, seconds)
@@ -119,7 +119,9 @@ def fit_latent_grid(
         raise InputError("latents must be a list of latent periods, such as [0, 2, 4].")
     enforce([non_negative(values, "Each latent period")])
     with jax.enable_x64(True):
-        longest = _posterior(cases, period=period, shape=shape, latent=values.max(), priors=priors)
+        longest = posterior_of(
+            cases, period=period, shape=shape, latent=values.max(), priors=priors
+        )
     posteriors = [copy.copy(longest) for _ in values]
     for posterior, value in zip(posteriors, values, strict=True):
         posterior.priors = replace(
@@ -132,7 +134,8 @@ def fit_latent_grid(
     return fits
 
 
-def _posterior(cases: Cases, **model: Any) -> Posterior:
+def posterior_of(cases: Cases, **model: Any) -> Posterior:
+    """The posterior that `fit` samples, with time measured from the first removal."""
     if not isinstance(cases, Cases):
         raise InputError(
             "cases must come from jaxsir.read_cases or jaxsir.Cases(times, population)."
@@ -203,7 +206,7 @@ def _sample(
             most, left_out = min(most, cases.population - 1), weight
             kept = [each.with_max_infected(int(min(most, each.max_infected))) for each in kept]
         chains = running.start(key, sampler, kept, chain_count, bool(options.keep_infection_times))
-        return replace(chains, most_infected=most, plateau=left_out)
+        return replace(chains, most_infected=most, plateau=left_out, seed=_seed_of(key))
 
     with jax.enable_x64(True), stopwatch() as seconds:
         chains, trace, taken, more = warmed_up(started), None, 0, first
@@ -217,6 +220,13 @@ def _sample(
             most = sampler_for(sampler.custom or sampler.name, chains.posteriors[0]).most_draws
             more = 0 if draws is not None else min(wanted, most) - taken
     return fits, seconds
+
+
+def _seed_of(key: Array) -> int | None:
+    """The S for which `key` is `jax.random.key(S)`, if there is one."""
+    words = np.asarray(jax.random.key_data(key))
+    again = jax.random.key_data(jax.random.key(int(words[-1])))
+    return int(words[-1]) if np.array_equal(words, again) else None
 
 
 def _draws_wanted(result: Fit, posterior: Posterior, taken: int) -> int:

@@ -43,6 +43,7 @@ class Fit:
         priors: Each prior used, in words.
         prior_overlap: How much each posterior overlaps its prior, where 1 means entirely.
         sampler: The sampler that ran.
+        seed: S if the key was `jax.random.key(S)`, and otherwise None.
         converged: Whether every bulk and tail ESS is at least 1,000 and every R-hat under 1.01.
         warnings: What a reader of these results must know.
         seconds: The wall time spent on "compile" and on "run".
@@ -54,16 +55,17 @@ class Fit:
     priors: dict[str, str]
     prior_overlap: dict[str, float]
     sampler: str
+    seed: int | None
     converged: bool
     warnings: list[str]
     seconds: dict[str, float] = field(default_factory=dict)
     _summary: Summary
     _posterior: Posterior
-    _chains: Chains
-    _trace: Trace
     # For every `_stride`-th draw, the hidden cases' ages, with axes (chain, draw, case).
     _stride: int
     _ages: np.ndarray | None
+    # What `resume` needs, which a file does not keep.
+    _run: tuple[Chains, Trace] | None = None
 
     def summary(self) -> Summary:
         """Statistics and diagnostics, as in `summary()["R0"]["mean"]`. Prints as a table."""
@@ -72,8 +74,10 @@ class Fit:
     def resume(self, draws: int, *, progress: bool | None = None) -> "Fit":
         """This fit with `draws` more in each chain: the fit that asking for them all would give."""
         draws = whole_number(draws, "draws", 1)
+        if self._run is None:
+            raise InputError("A fit from a file cannot be resumed. Fit again with more draws.")
         with jax.enable_x64(True), stopwatch() as seconds:
-            chains, trace = extended(self._chains, self._trace, draws, progress)
+            chains, trace = extended(*self._run, draws, progress)
             (resumed,) = fits_of(self.cases, chains, trace)
         return announced(resumed, {name: self.seconds[name] + seconds[name] for name in seconds})
 
@@ -89,7 +93,7 @@ class Fit:
 def require_fit(fit: object) -> None:
     """Raise unless `fit` is a `Fit`."""
     if not isinstance(fit, Fit):
-        raise InputError(f"The second argument must be a result of jaxsir.fit, not {fit!r:.60}.")
+        raise InputError(f"fit must be a result of jaxsir.fit, not {fit!r:.60}.")
 
 
 def extended(
@@ -183,12 +187,12 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
         priors=posterior.priors_in_words(),
         prior_overlap=overlaps,
         sampler=chains.sampler.name,
+        seed=chains.seed,
         converged=converged,
         warnings=messages,
         _summary=summary,
         _posterior=posterior,
-        _chains=chains,
-        _trace=trace,
+        _run=(chains, trace),
         _stride=stride_for(chains, draws["beta"].shape[1]),
         _ages=ages,
     )

@@ -1,15 +1,16 @@
 """`jaxsir fit`."""
 
 from jaxsir.cli import common
-from jaxsir.cli.fitting import FitFlags, as_object, with_fit_flags
+from jaxsir.cli.fitting import FitFlags, as_object
+from jaxsir.cli.flags import with_flags
 
 
-@with_fit_flags
+@with_flags
 def fit(flags: FitFlags) -> None:
     """Infer the rates of an outbreak from its removal times."""
-    fits = flags.fitter()(flags.read())
+    fits = flags.fits()
     if flags.as_json:
-        objects = [as_object(result, flags.seed) for result in fits]
+        objects = [as_object(result) for result in fits]
         grid = {"latents": flags.latents, "fits": objects}
         common.print_json(objects[0] if len(fits) == 1 else grid)
     else:

@@ -9,7 +9,8 @@ import jaxsir
 from jaxsir.analysis.forecast import checked_request
 from jaxsir.analysis.summary import Summary, describe
 from jaxsir.cli import common
-from jaxsir.cli.fitting import FitFlags, as_object, with_fit_flags
+from jaxsir.cli.fitting import FitFlags, as_object
+from jaxsir.cli.flags import with_flags
 
 _QUANTILES = ("q2.5", "median", "q97.5")
 _DATES = {"peak_time": "peak_date", "end_time": "end_date"}
@@ -17,7 +18,7 @@ _DATES = {"peak_time": "peak_date", "end_time": "end_date"}
 _FORECAST_STREAM = 2**31
 
 
-@with_fit_flags
+@with_flags
 def forecast(
     flags: FitFlags,
     *,
@@ -34,15 +35,13 @@ def forecast(
     ] = None,
 ) -> None:
     """Fit an outbreak that is still going, and say what may come next."""
-    fitter, cases = flags.fitter(), flags.read()
-    checked_request(cases, flags.latents != [0], horizon, threshold, interval)
-    (fit,) = fitter(cases)
-    key = jax.random.fold_in(common.key_of(flags.seed), _FORECAST_STREAM)
+    (fit,) = flags.fits(lambda *data: checked_request(*data, horizon, threshold, interval))
+    key = jax.random.fold_in(common.key_of(flags.seed_after(fit)), _FORECAST_STREAM)
     result = jaxsir.forecast(key, fit, horizon, threshold=threshold, interval=interval)
     seconds = {name: fit.seconds[name] + result.seconds[name] for name in fit.seconds}
     if flags.as_json:
         added = {"warnings": result.warnings, "seconds": seconds, "forecast": _as_object(result)}
-        common.print_json(as_object(fit, flags.seed) | added)
+        common.print_json(as_object(fit) | {"seed": flags.seed_after(fit)} | added)
     else:
         print(f"{flags.as_text([fit])}\n\n{_as_text(result)}")
     common.print_notes(result.warnings, seconds)

@@ -10,6 +10,7 @@ import jax
 import typer
 
 import jaxsir
+from jaxsir.cli.calibrate import calibrate
 from jaxsir.cli.fit import fit
 from jaxsir.cli.forecast import forecast
 from jaxsir.cli.simulate import simulate
@@ -25,6 +26,7 @@ app = typer.Typer(
 app.command()(fit)
 app.command()(forecast)
 app.command()(simulate)
+app.command()(calibrate)
 
 
 def _print_version(asked: bool) -> None:

@@ -1,0 +1,110 @@
+"""Summaries of simulated outbreaks, at every combination of some parameters."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsir.analysis.summary import Summary, describe, major_outbreak_size
+from jaxsir.models.sir import SIR
+from jaxsir.numerics.checks import InputError, as_numbers, whole_number
+from jaxsir.numerics.machine import require_memory
+from jaxsir.simulation.ensemble import ensemble
+from jaxsir.simulation.results import Outbreak, Status
+
+QUANTITIES = ("final_size", "duration", "peak", "peak_time")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SimulationGrid:
+    """The outcome of `simulate_grid`. Its arrays have an axis for each parameter, in order.
+
+    Attributes:
+        values: Each parameter's values.
+        outbreaks: Every run, along one more axis.
+        major_from: The fewest infections, the initial cases aside, that make an outbreak major.
+        probability_major: The share of runs that were major.
+        probability_major_error: Its Monte Carlo standard error.
+    """
+
+    values: dict[str, np.ndarray]
+    outbreaks: Outbreak
+    major_from: np.ndarray
+    probability_major: np.ndarray
+    probability_major_error: np.ndarray
+
+    def cells(self) -> list[dict[str, Any]]:
+        """For each combination, its "values", the figures above, and statistics of its runs."""
+        figures = "major_from", "probability_major", "probability_major_error"
+        return [
+            {"values": {n: v[i].item() for (n, v), i in zip(self.values.items(), at, strict=True)}}
+            | {name: getattr(self, name)[at].item() for name in figures}
+            | {name: describe(getattr(self.outbreaks, name)[at]) for name in QUANTITIES}
+            for at in np.ndindex(self.probability_major.shape)
+        ]
+
+    def __repr__(self) -> str:
+        rows = {
+            ", ".join(f"{name} {value:.10g}" for name, value in cell["values"].items()): {
+                "P(major)": cell["probability_major"],
+                "error": cell["probability_major_error"],
+                **{name: cell[name]["mean"] for name in QUANTITIES},
+            }
+            for cell in self.cells()
+        }
+        return f"Means of {self.outbreaks.status.shape[-1]:,} runs at each value\n{Summary(rows)}"
+
+
+def simulate_grid(
+    key: Array, model: Callable[..., SIR], values: Mapping[str, Any], runs: int = 1_000
+) -> SimulationGrid:
+    """Simulate `runs` outbreaks at every combination of `values`, in one ensemble.
+
+    Args:
+        key: A PRNG key.
+        model: Builds the model. It is called once, with an array for each name in `values`.
+        values: A list of values for each parameter.
+        runs: The runs at each combination.
+
+    Raises:
+        ValueError: For a bad argument, or runs that could not be completed.
+    """
+    axes, runs = axes_of(values), whole_number(runs, "runs", 1)
+    if not callable(model):
+        raise InputError("model must be a function from the values to a model, such as an SIR.")
+    shape = (*map(len, axes.values()), runs)
+    total = int(np.prod(shape, dtype=object))
+    require_memory(8 * total * (8 + len(axes)), f"{total:,} runs", "Ask for fewer.")
+    spread = np.meshgrid(*axes.values(), np.arange(runs), indexing="ij", copy=False)
+    models = model(**{name: each.ravel() for name, each in zip(axes, spread, strict=False)})
+    outbreaks = jax.tree.map(lambda leaf: leaf.reshape(shape), ensemble(key, models, total))
+    for status in (Status.INVALID, Status.OVERFLOW):
+        if np.any(outbreaks.status == status):
+            raise InputError(status.message)
+    population, already = (
+        np.broadcast_to(count, total).reshape(shape)[..., 0]
+        for count in (models.population, models.initial + models.removed)
+    )
+    major_from = np.vectorize(major_outbreak_size)(population) - 1
+    share = np.mean(outbreaks.final_size >= (already + major_from)[..., None], -1)
+    return SimulationGrid(
+        values=axes,
+        outbreaks=outbreaks,
+        major_from=major_from,
+        probability_major=share,
+        probability_major_error=np.sqrt(share * (1 - share) / runs),
+    )
+
+
+def axes_of(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The axes of a grid, from a number or a list for each name."""
+    if not isinstance(values, Mapping) or not values:
+        raise InputError('A grid needs values by name, as in {"R0": [1.5, 2]}.')
+    axes = {name: np.atleast_1d(as_numbers(each, name)) for name, each in values.items()}
+    for name, axis in axes.items():
+        if axis.ndim != 1 or not axis.size:
+            raise InputError(f"{name} must be a number, or a list of one or more.")
+    return axes

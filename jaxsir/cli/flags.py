@@ -1,0 +1,143 @@
+"""Groups of flags that several commands take."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import wraps
+from typing import Annotated, Any
+
+import numpyro.distributions as dist
+import typer
+
+import jaxsir
+from jaxsir.cli import common
+from jaxsir.cli.common import Period
+from jaxsir.mcmc.samplers import NAMES
+from jaxsir.models.families import unit_mean
+from jaxsir.numerics.checks import InputError, enforce, positive
+
+_GAMMA = "SHAPE,RATE"
+
+
+def option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def prior_option(of: str) -> Any:
+    return option(_GAMMA, f"A Gamma prior on {of}. One number holds it fixed.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataFlags:
+    """What to read."""
+
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="SOURCE",
+            help="A text or xlsx file, - for standard input, the built-in data set abakaliki, "
+            "or a fit saved as .nc.",
+        ),
+    ]
+    population: Annotated[int | None, option("N", "Everyone, the cases too.")] = None
+    column: Annotated[str | None, option("NAME", "The column of times or dates.")] = None
+    count_column: Annotated[str | None, option("NAME", "The column of counts, if any.")] = None
+    date_format: Annotated[str | None, option("F", "How dates are written: %d/%m/%Y.")] = None
+    resolution: Annotated[
+        float | None,
+        option("D", "The interval to which a time is known, or 0 if exact. For dates, 1 day."),
+    ] = None
+    until: Annotated[
+        str | None, option("T", "The last time or date observed, if the outbreak may go on.")
+    ] = None
+
+    def read(self) -> jaxsir.Cases:
+        """The cases, of which standard error is told at once, since a fit may take a while."""
+        names = "population", "resolution", "until", "column", "count_column", "date_format"
+        cases = jaxsir.read_cases(self.source, **{name: getattr(self, name) for name in names})
+        print(f"Read {cases}.", file=sys.stderr, flush=True)
+        return cases
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelFlags:
+    """The period, the priors and the sampler."""
+
+    period: Period = "exponential"
+    shape: Annotated[
+        str | None, option("A|estimate", "The shape of a gamma or weibull period.")
+    ] = None
+    prior_beta: Annotated[str | None, prior_option("beta (by default 1,0.001)")] = None
+    prior_r0: Annotated[
+        str | None, prior_option("R0, in place of beta (with --until, by default 2,0.5)")
+    ] = None
+    prior_gamma: Annotated[str | None, prior_option("gamma (by default 1,0.001)")] = None
+    mean_period: Annotated[
+        str | None, option("M[,SD]", "What is known of the mean period. M alone holds it fixed.")
+    ] = None
+    prior_shape: Annotated[str | None, prior_option("an estimated shape (by default 2,0.5)")] = None
+    sampler: Annotated[str, option("NAME", f"One of {', '.join(NAMES)}.")] = "auto"
+
+    def model(self) -> dict[str, Any]:
+        """These flags, as keywords of `fit` and `calibrate`."""
+        (shape,) = values_or_estimate(self.shape, "--shape", range(1, 2))
+        priors = self._priors(shape)
+        return {"period": self.period, "shape": shape, "priors": priors, "sampler": self.sampler}
+
+    def _priors(self, shape: Any) -> dict[str, Any]:
+        common.at_most_one({"--prior-beta": self.prior_beta, "--prior-r0": self.prior_r0})
+        common.at_most_one({"--prior-gamma": self.prior_gamma, "--mean-period": self.mean_period})
+        priors = {
+            name: _prior(text, f"--prior-{name.lower()}")
+            for name in ("beta", "R0", "gamma", "shape", "latent")
+            if (text := getattr(self, f"prior_{name.lower()}", None)) is not None
+        }
+        if self.mean_period is not None:
+            priors |= _mean_period_prior(self.mean_period, self.period, shape)
+        return priors
+
+
+def with_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command that takes a group of flags first the signature that Typer needs."""
+    first, *own = inspect.signature(command).parameters.values()
+    group = first.annotation
+
+    @wraps(command)
+    def expanded(**values: Any) -> None:
+        command(group(**{field.name: values.pop(field.name) for field in fields(group)}), **values)
+
+    parameters = [*own, *inspect.signature(group).parameters.values()]
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {each.name: each.annotation for each in parameters}
+    return expanded
+
+
+def values_or_estimate(text: str | None, flag: str, counts: range) -> list[Any]:
+    if text is None or text == "estimate":
+        return [text]
+    return common.numbers(text, flag, 'a number or "estimate"', counts)
+
+
+def _prior(text: str, flag: str) -> Any:
+    values = common.numbers(text, flag, f"{_GAMMA}, such as 2,0.5, or one number", range(1, 3))
+    return values[0] if len(values) == 1 else dist.Gamma(*values, validate_args=False)
+
+
+def _mean_period_prior(text: str, period: str, shape: Any) -> dict[str, Any]:
+    """The Gamma prior on gamma under which the mean period has the mean and sd in `text`."""
+    values = common.numbers(text, "--mean-period", "M or M,SD, such as 11,4", range(1, 3))
+    enforce(positive(value, "Each number of --mean-period") for value in values)
+    if len(values) == 1:
+        return {"mean_period": values[0]}
+    mean, sd = values
+    if mean / sd > 1e6:
+        raise InputError(
+            "The SD of --mean-period is next to nothing. Give M alone to hold it fixed."
+        )
+    concentration = 2 + (mean / sd) ** 2
+    # With an estimated shape, gamma's prior already applies to 1 / mean_period.
+    units = 1.0 if shape == "estimate" else unit_mean(period, shape)
+    return {
+        "gamma": dist.Gamma(concentration, mean * (concentration - 1) / units, validate_args=False)
+    }
