@@ -6,6 +6,8 @@ The public names are those listed here, in `jaxsir.likelihood` and in `jaxsir.mc
 from jaxsir import likelihood, mcmc
 from jaxsir.analysis.calibrate import calibrate
 from jaxsir.analysis.calibration import Calibration
+from jaxsir.analysis.check import check
+from jaxsir.analysis.check_result import Check
 from jaxsir.analysis.fit import fit, fit_latent_grid
 from jaxsir.analysis.forecast import Forecast, forecast
 from jaxsir.analysis.result import Fit, FitWarning
@@ -24,6 +26,7 @@ __all__ = [
     "SIR",
     "Calibration",
     "Cases",
+    "Check",
     "EventType",
     "Fit",
     "FitWarning",
@@ -33,6 +36,7 @@ __all__ = [
     "SimulationGrid",
     "Status",
     "calibrate",
+    "check",
     "ensemble",
     "fit",
     "fit_latent_grid",

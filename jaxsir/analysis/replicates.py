@@ -1,0 +1,207 @@
+"""Outbreaks simulated from a fit's draws, and recorded as its data were.
+
+Most trials are thrown away for having the wrong size. So a trial is first run for its size alone,
+and only one that is kept is run again, from the same key, for its removal times.
+
+Runs are in single precision, which is several times faster. Their unit of time is 1 / gamma, so
+that the data's unit cannot put them out of its range.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsir.analysis.chains import pick
+from jaxsir.analysis.result import Fit
+from jaxsir.models.sir import SIR
+from jaxsir.numerics import machine
+from jaxsir.numerics.checks import InputError
+from jaxsir.simulation.ensemble import ensemble
+from jaxsir.simulation.results import EventType, Save, Status
+from jaxsir.simulation.simulate import simulate
+
+_TILE_EVENTS, _LARGEST_TILE = 2**21, 1_024
+_LEAST_ROOM, _ROOM_GROWTH = 1_024, 8
+
+
+class Trials(NamedTuple):
+    """Runs along the first axis.
+
+    Attributes:
+        draw: The number of each one's model.
+        address: What is folded into the key: its round, its row in that round, and its attempt.
+        size: The cases recorded. Above the most that were of interest, it may be too few.
+        events: The events that it took to find that.
+    """
+
+    draw: np.ndarray
+    address: np.ndarray
+    size: np.ndarray
+    events: np.ndarray
+
+
+class _Cost(NamedTuple):
+    """Roughly the nanoseconds that one core takes. No clock is read, so that results repeat."""
+
+    run: float
+    person: float
+    event: float
+
+    def of(self, events: Any, population: int) -> Any:
+        return self.run + self.person * population + self.event * events
+
+
+_SIZE_COSTS = {"exponential": _Cost(500, 0, 5), "fixed": _Cost(2_000, 0.2, 30)}
+_TIMES_COSTS = {"exponential": _Cost(3_000, 0, 40), "fixed": _Cost(3_000, 0.2, 50)}
+_HEAP_COST = _Cost(13_000, 0.2, 100)
+
+
+class Replicator:
+    """Simulates `count` of a fit's draws, in random order. None repeats until all are used."""
+
+    def __init__(self, key: Array, fit: Fit, count: int) -> None:
+        self.cases, self.count, self._rounds = fit.cases, count, 0
+        self._key, self._phase_key, order_key = jax.random.split(key, 3)
+        shuffler = np.random.default_rng(jax.random.bits(order_key, (4,), np.uint32).tolist())
+        order = np.resize(shuffler.permutation(fit.draws["beta"].size), count)
+        draws = {name: values.ravel()[order] for name, values in fit.draws.items()}
+        self._gamma = draws["gamma"]
+        periods = fit._periods(draws | {"gamma": np.ones(count)})
+        self._models = SIR(self.cases.population, draws["beta"] / self._gamma, periods)
+        family = fit._posterior.family.name
+        self._times_cost = _TIMES_COSTS.get(family, _HEAP_COST)
+        self._size_cost = _SIZE_COSTS.get(family, _HEAP_COST)
+        self._window = math.inf
+        if self.cases.end is not None:
+            self._size_cost = self._times_cost
+            self._window = self.cases.end - self.cases.removal_times[0]
+        usual = 2 * (self.cases.count + np.median(draws.get("infectious_now", 0)))
+        self._first_room = max(_LEAST_ROOM, _power_of_two(1.25 * usual))
+
+    def cost_of_sizes(self, events: Any) -> Any:
+        """The work that `trials` does for runs of so many events."""
+        return self._size_cost.of(events, self.cases.population)
+
+    def cost_of_times(self, events: Any) -> Any:
+        """The work that `removal_times` does for them."""
+        return self._times_cost.of(events, self.cases.population)
+
+    def trials(self, draws: np.ndarray, attempts: int, most_cases: int) -> Trials:
+        """`attempts` new runs of each of `draws` in turn. Any past `most_cases` may stop early."""
+        self._rounds += 1
+        row, attempt = np.divmod(np.arange(len(draws) * attempts, dtype=np.uint32), attempts)
+        address = np.stack([np.full_like(row, self._rounds), row, attempt], -1)
+        blank = Trials(draws[row], address, *np.zeros((2, len(row)), int))
+        if self.cases.end is not None:
+            for rows, times, events in self._replays(blank, most_cases):
+                blank.size[rows], blank.events[rows] = np.isfinite(times).sum(1), events
+            return blank
+        # Stopping early needs a program of its own, which must earn its compilation.
+        limit = _power_of_two(2 * most_cases)
+        outbreaks = ensemble(
+            jax.random.fold_in(self._key, self._rounds),
+            pick(self._models, draws[:, None]),
+            attempts,
+            max_events=limit if limit < self.cases.population else None,
+        )
+        _require_valid(outbreaks.status)
+        blank.size[:], blank.events[:] = outbreaks.final_size.ravel(), outbreaks.event_count.ravel()
+        return blank
+
+    def removal_times(self, trials: Trials) -> Iterator[tuple[int, np.ndarray]]:
+        """Each trial's index and its recorded times, from the first, in no order of trials."""
+        width = self.cases.resolution
+        for rows, tile, _ in self._replays(trials, self.cases.population):
+            for row, times in zip(rows, tile, strict=True):
+                times = times[np.isfinite(times)].astype(float) / self._gamma[trials.draw[row]]
+                if width:
+                    # Rounding must not carry the first or the last removal over an edge.
+                    last = np.round(self._window / width) - 1
+                    times = width * np.minimum(np.floor(times / width), last)
+                yield row, times - times[0]
+
+    def _replays(
+        self, trials: Trials, most_cases: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Tiles of trials, their times and their events. Any that ran out of room get more."""
+        population, waiting = self.cases.population, np.ones(len(trials.draw), bool)
+        room = self._first_room
+        while waiting.any():
+            room = min(room, 2 * population)
+            rows = np.flatnonzero(waiting & (trials.events <= room))
+            for tile, (times, events, is_whole) in self._tiles(trials, rows, room):
+                done = is_whole | (np.isfinite(times).sum(1) > most_cases)
+                waiting[tile[done]] = False
+                yield tile[done], times[done], events[done]
+            room *= _ROOM_GROWTH
+
+    def _tiles(
+        self, trials: Trials, rows: np.ndarray, room: int
+    ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        queue = int(self._times_cost.person * self.cases.population)
+        length = int(np.clip(_TILE_EVENTS // (room + queue), 1, _LARGEST_TILE))
+
+        def arguments(tile: np.ndarray) -> tuple[Any, ...]:
+            padded = np.resize(tile, length)
+            draws = trials.draw[padded]
+            lengths = self._gamma[draws, None] * [self.cases.resolution, self._window]
+            keys = self._key, self._phase_key
+            return keys, trials.address[padded], pick(self._models, draws), lengths
+
+        def work(tile: np.ndarray, _stopped: object) -> list[np.ndarray]:
+            *results, status = (part[: len(tile)] for part in jax.device_get(run(*arguments(tile))))
+            _require_valid(status)
+            return results
+
+        tiles = [rows[first : first + length] for first in range(0, len(rows), length)]
+        if not tiles:
+            return
+        run = _recorded.lower(*arguments(tiles[0]), room).compile()
+        at_once = 2 * machine.core_count()
+        for first in range(0, len(tiles), at_once):
+            batch = tiles[first : first + at_once]
+            yield from zip(batch, machine.on_all_cores(work, batch), strict=True)
+
+
+@jax.jit(static_argnames="room")
+def _recorded(
+    keys: tuple[Array, Array], addresses: Array, models: SIR, lengths: Array, room: int
+) -> tuple[Array, Array, Array, Array]:
+    """For each run: its removal times among `inf`s, its events, whether that is all, its status.
+
+    `lengths` holds the resolution and the time observed. Time is measured from the start of the
+    first removal's interval, within which that removal falls at a uniform point.
+    """
+
+    def one(address: Array, model: SIR, lengths: Array) -> tuple[Array, Array, Array, Array]:
+        (run_key, phase_key), (width, window) = keys, lengths
+        for index in address:
+            run_key, phase_key = (jax.random.fold_in(key, index) for key in (run_key, phase_key))
+        outbreak = simulate(run_key, model, save=Save(events=True), max_events=room)
+        assert outbreak.events is not None
+        is_removal = outbreak.events.type == EventType.REMOVAL
+        first = jnp.where(is_removal, outbreak.events.time, jnp.inf).min()
+        phase = width * jax.random.uniform(phase_key, maxval=1 - 1e-6)
+        times = outbreak.events.time - first + phase
+        is_whole = (outbreak.status == Status.FINISHED) | (times[-1] > window)
+        times = jnp.where(is_removal & (times <= window), times, jnp.inf)
+        return times, outbreak.event_count, is_whole, outbreak.status
+
+    return jax.vmap(one)(addresses, models, lengths)
+
+
+def _power_of_two(least: float) -> int:
+    return 2 ** math.ceil(math.log2(least))
+
+
+def _require_valid(statuses: np.ndarray) -> None:
+    if np.isin(statuses, [Status.INVALID, Status.OVERFLOW]).any():
+        raise InputError(
+            "Some of the fit's draws are too extreme to simulate. Give what you know with "
+            "--prior-r0 SHAPE,RATE and, for an estimated shape, --prior-shape SHAPE,RATE."
+        )
