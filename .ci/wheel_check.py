@@ -20,7 +20,7 @@ with tempfile.TemporaryDirectory() as name:
 
 result = json.loads(output)
 r0 = result["parameters"]["R0"]["mean"]
-# The exact mean is 1.1677, and at an ESS of 1,000 five standard errors are 0.05.
-if not result["converged"] or abs(r0 - 1.1677) > 0.05:
+# The exact mean is 1.1679, and at an ESS of 1,000 five standard errors are 0.05.
+if not result["converged"] or abs(r0 - 1.1679) > 0.05:
     sys.exit(f"The installed wheel gave a wrong fit: {result}")
 print(f"The installed wheel fits Abakaliki: R0 = {r0:.3f}")

@@ -44,14 +44,17 @@ def assert_same_posterior(first, second, names=("beta", "gamma", "R0")):
             assert abs(function(a) - function(b)) < Z * error, (name, statistic)
 
 
-def cases_named(name, resolution=0, **options):
-    """A built-in data set, or a file that belongs to others and lies beside the checkout."""
-    if name == "abakaliki":
-        return jaxsir.read_cases(name, resolution=resolution, **options)
+def shared_file(name):
+    """A file that belongs to others, and lies beside the checkout."""
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():
         pytest.skip(f"{name} is not part of this project, and is not in ../shared/data")
-    return jaxsir.read_cases(path, resolution=resolution, **options)
+    return path
+
+
+def cases_named(name, resolution=0, **options):
+    source = name if name == "abakaliki" else shared_file(name)
+    return jaxsir.read_cases(source, resolution=resolution, **options)
 
 
 def name_of(entry):

@@ -64,7 +64,9 @@ def test_infection_times_are_kept_on_the_datas_clock():
     assert fit.infection_times.shape == (*fit.draws["beta"].shape, 30)
     assert (fit.infection_times < ABAKALIKI.removal_times).all()
     np.testing.assert_allclose(fit.infection_times.sum(-1), fit.draws["infection_time_sum"])
-    shifted = jaxsir.fit(KEY, jaxsir.Cases(ABAKALIKI.removal_times + 1e9, 120), **GAMMA_2)
+    shifted = jaxsir.fit(
+        KEY, jaxsir.Cases(ABAKALIKI.removal_times + 1e9, 120, resolution=0), **GAMMA_2
+    )
     assert shifted.infection_times is None
     np.testing.assert_array_equal(shifted.draws["R0"], fit.draws["R0"])
     np.testing.assert_allclose(
@@ -97,7 +99,9 @@ def test_an_open_ended_run_that_cannot_converge_gives_up_and_says_so():
         return partial(mcmc.update_beta, posterior=posterior)
 
     with pytest.warns(FitWarning, match="not converged"):
-        fit = jaxsir.fit(KEY, jaxsir.Cases(np.arange(4000.0), 9000), sampler=never_moves_the_times)
+        fit = jaxsir.fit(
+            KEY, jaxsir.Cases(np.arange(0.5, 4000), 9000), sampler=never_moves_the_times
+        )
     assert (fit.sampler, fit.draws["beta"].shape) == ("custom", (4, 2000))
 
 
@@ -136,7 +140,7 @@ def test_a_grid_of_latent_periods_gives_each_ones_own_fit():
 @pytest.mark.parametrize(
     ("cases", "model", "words"),
     [
-        (jaxsir.Cases([2.0], 51), {}, "One case.*prior.*--mean-period"),
+        (jaxsir.Cases([2.5], 51), {}, "One case.*prior.*--mean-period"),
         (jaxsir.Cases([2.0], 1), GAMMA_2, "One case.*prior.*--mean-period"),
         (jaxsir.Cases(np.linspace(0, 3, 12), 12), {}, "Everyone.*prior.*--prior-r0"),
         (ABAKALIKI, {"period": "gamma", "shape": "estimate"}, "shape.*prior.*--prior-shape"),
@@ -156,7 +160,7 @@ def test_weak_data_get_a_warning_that_names_the_remedy(cases, model, words):
 
 @short_run
 def test_a_huge_population_costs_nothing():
-    cases = jaxsir.Cases(ABAKALIKI.removal_times, 10**12)
+    cases = jaxsir.Cases(ABAKALIKI.removal_times, 10**12, resolution=0)
     assert_same_posterior(
         *(jaxsir.fit(KEY, cases, sampler=s, draws=3000) for s in ("exact", "collapsed"))
     )

@@ -18,6 +18,7 @@ from tests.support import (
     cases_named,
     major_outbreak,
     monte_carlo_error,
+    name_of,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsir.FitWarning")
@@ -32,27 +33,36 @@ def assert_moments(draws, mean, sd, *, reference_error=0.0):
         assert value == pytest.approx(expected, abs=Z * error), statistic
 
 
-@pytest.mark.parametrize(
-    ("entry", "sampler"),
-    [
-        pytest.param(
-            entry,
-            sampler,
-            id=f"{entry['data']}-{entry['period']}-{sampler}",
-            marks=[pytest.mark.long] * (sampler != "auto" and entry["data"] != "abakaliki"),
-        )
-        for sampler in ["auto", *CLASSIC, "hamiltonian"]
-        for entry in REFERENCE["posteriors"]
-    ],
-)
+def reference_runs():
+    """Each entry with every sampler that suits it. One exact and one augmented run are quick."""
+    for entry in REFERENCE["posteriors"]:
+        is_markov, is_plain = entry["period"] == "exponential", not entry["resolution"]
+        samplers = ["combined", *CLASSIC] + ["hamiltonian"] * ("until" not in entry)
+        samplers += ["exact"] * is_markov + ["exact-imputed"] * (is_markov and not is_plain)
+        for sampler in samplers:
+            is_quick = sampler in ("exact", "combined") and entry["data"] == "abakaliki"
+            is_quick &= "until" not in entry or "prior_gamma" in entry
+            marks = [pytest.mark.long] * (not is_quick)
+            yield pytest.param(entry, sampler, id=f"{name_of(entry)}-{sampler}", marks=marks)
+
+
+@pytest.mark.parametrize(("entry", "sampler"), list(reference_runs()))
 def test_every_sampler_matches_the_reference(entry, sampler):
+    cases = cases_named(entry["data"], entry["resolution"], until=entry.get("until"))
     model = {"period": entry["period"], "shape": entry.get("shape")}
-    draws = {"hamiltonian": 8_000, "noncentred": 100_000}.get(sampler, 25_000)
-    fit = jaxsir.fit(KEY, cases_named(entry["data"]), sampler=sampler, draws=draws, **model)
-    assert fit.summary()["gamma"]["ess_bulk"] > 500
-    for name in ("beta", "gamma", "R0"):
+    if "prior_gamma" in entry:
+        model["priors"] = {"gamma": dist.Gamma(*map(float, entry["prior_gamma"]))}
+    draws = {"exact": 2_500, "exact-imputed": 5_000, "hamiltonian": 8_000, "noncentred": 100_000}
+    draws = draws.get(sampler, 12_000 if "prior_gamma" in entry else 25_000)
+    fit = jaxsir.fit(KEY, cases, sampler=sampler, draws=draws, **model)
+    assert fit.summary()["gamma"]["ess_bulk"] > 300
+    for name in entry.keys() & fit.draws.keys():
         error = entry[name]["sd"] / np.sqrt(200_000) if entry["period"] == "gamma" else 0
         assert_moments(fit.draws[name], **entry[name], reference_error=error)
+    if "probability_over" in entry:
+        is_over = (fit.draws["infectious_now"] == 0).astype(float)
+        bound = Z * monte_carlo_error(is_over)
+        assert is_over.mean() == pytest.approx(entry["probability_over"], abs=bound)
 
 
 @pytest.mark.parametrize("sampler", ["exact", "collapsed"])
@@ -78,7 +88,7 @@ def test_the_examples_of_oneill_and_roberts_match_quadrature(sampler):
 @pytest.mark.parametrize("sampler", ["exact", "combined"])
 def test_one_case_has_its_closed_form_posterior(sampler):
     """The likelihood is gamma / (gamma + beta (N - 1) / N), so beta + gamma keeps its prior."""
-    draws = jaxsir.fit(KEY, jaxsir.Cases([3.0], 51), sampler=sampler, draws=25_000).draws
+    draws = jaxsir.fit(KEY, jaxsir.Cases([3.5], 51), sampler=sampler, draws=25_000).draws
     total = (draws["beta"] + draws["gamma"])[:, ::25].ravel()
     assert stats.kstest(total, stats.gamma(2, scale=1000).cdf).pvalue > ALPHA
     share = np.linspace(0, 1, 100_001)

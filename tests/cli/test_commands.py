@@ -10,27 +10,11 @@ import pytest
 from scipy import stats
 
 import jaxsir
-from jaxsir.cli import fit as fit_command
-from jaxsir.cli import main
-from tests.support import KEY, REFERENCE, Z
+from jaxsir.cli.flags import ModelFlags
+from tests.support import KEY, REFERENCE, Z, name_of
 
 STATS = {"mean", "sd", "q2.5", "median", "q97.5"}
 SIMULATE = "simulate --population 100 --initial 2 --r0 2 --mean-period 4"
-
-
-@pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
-    """Run a command in this process. Gives its exit status, standard output and standard error."""
-    monkeypatch.setattr(main, "_keep_compiled_programs", lambda: None)
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["jaxsir", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            main.main()
-        return (stop.value.code, *capsys.readouterr())
-
-    return run
 
 
 def strict_json(text):
@@ -52,15 +36,11 @@ def test_fit_abakaliki_prints_the_right_posterior_repeats_and_reuses_its_program
     assert (result["population"], result["cases"], result["resolution"], result["seed"]) == (
         120,
         30,
-        0,
+        1,
         0,
     )
     assert (result["warnings"], set(result["seconds"])) == ([], {"compile", "run"})
-    (entry,) = (
-        e
-        for e in REFERENCE["posteriors"]
-        if (e["data"], e["period"]) == ("abakaliki", "exponential")
-    )
+    (entry,) = (e for e in REFERENCE["posteriors"] if name_of(e) == "abakaliki-exponential-1")
     for name in ("beta", "gamma", "R0"):
         row = result["parameters"][name]
         assert set(row) == STATS | {"ess_bulk", "ess_tail", "r_hat"}
@@ -99,13 +79,13 @@ def test_a_held_parameter_has_null_diagnostics_and_a_grid_has_a_fit_for_each_val
     ("period", "shape", "unit_mean"),
     [
         ("exponential", None, 1),
-        ("gamma", 3.0, 3),
-        ("weibull", 2.0, np.pi**0.5 / 2),
+        ("gamma", "3", 3),
+        ("weibull", "2", np.pi**0.5 / 2),
         ("gamma", "estimate", 1),
     ],
 )
 def test_the_mean_period_flag_gives_the_prior_that_it_describes(period, shape, unit_mean):
-    prior = fit_command._mean_period_prior("11,4", period, shape)["gamma"]
+    prior = ModelFlags(period=period, shape=shape, mean_period="11,4").model()["priors"]["gamma"]
     law = stats.invgamma(prior.concentration, scale=prior.rate * unit_mean)
     assert (law.mean(), law.std()) == pytest.approx((11, 4))
 
@@ -157,7 +137,16 @@ def test_the_simplest_outbreaks_are_valid(command, flags, size):
     [
         ("fit missing.csv", "missing.csv: no such file"),
         ("fit abakaliki --population 20", "more cases (30) than people"),
-        ("fit abakaliki --resolution 1", "--resolution 0"),
+        ("fit abakaliki --resolution 7 --until 50", "--until 50"),
+        ("fit abakaliki --out nowhere/fit.nc", "cannot be written"),
+        ("fit abakaliki --out fit.xlsx", "must end in .nc or .csv"),
+        ("fit abakaliki --latent 0,2 --out fit.nc", "can hold one fit"),
+        ("fit missing.nc", "missing.nc: cannot be read"),
+        ("forecast abakaliki --horizon 7", "--until T"),
+        ("forecast abakaliki --until 50 --horizon 0", "horizon must be positive"),
+        ("calibrate --population 50 --true-r0 2", "--true-mean-period and --true-gamma"),
+        ("calibrate --population 50 --simulate-only", "--true-r0 and --true-beta"),
+        ("calibrate --population 50 --prior-beta 0,0", "improper"),
         ("fit abakaliki --prior-beta 1,-2", "rate of beta's prior must be finite and not negative"),
         ("fit abakaliki --prior-beta one", "--prior-beta takes SHAPE,RATE"),
         ("fit abakaliki --prior-beta 1,1 --prior-r0 1,1", "not both"),
