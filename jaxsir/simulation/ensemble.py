@@ -80,9 +80,9 @@ def ensemble(
     compiled = lowered.compile()
 
     fewest = 4 * lanes.CPU_LANES if in_lanes else 1
-    largest = (
-        size if in_lockstep() else min(size, max(fewest, _PEOPLE_PER_CALL // model.population))
-    )
+    # A run in a lane clears nothing for each person, so `max_events` bounds its work.
+    people = request.most_events(model.population) // 2 + 1 if in_lanes else model.population
+    largest = size if in_lockstep() else min(size, max(fewest, _PEOPLE_PER_CALL // people))
     calls = cores * math.ceil(total / (cores * largest))
     per_call = math.ceil(total / calls)
 
