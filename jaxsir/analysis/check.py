@@ -55,7 +55,7 @@ def check(
 
     Args:
         key: A PRNG key.
-        fit: A fit with no latent period.
+        fit: The fit.
         condition: Which replicates the statistics use: "all", "major" outbreaks, or those of the
             observed "final_size". "auto" is "major" if the data are, or else "final_size", or
             "all" if that size is too rare. The curve checks always use the observed size.
@@ -67,13 +67,12 @@ def check(
         effort: Multiplies the bound on simulation, which is some 20 seconds of one core.
 
     Raises:
-        ValueError: For a bad argument, a latent period, or a condition that too few replicates
-            meet within the bound.
+        ValueError: For a bad argument, or a condition that too few replicates meet in time.
     """
     require_key(key)
     require_fit(fit)
-    cases, has_latent = fit.cases, fit._posterior.priors.has_latent
-    interval = checked_request(cases, has_latent, condition, replicates, interval, effort)
+    cases = fit.cases
+    interval = checked_request(cases, condition, replicates, interval, effort)
     data = since_first(cases)
     window = math.inf if cases.end is None else cases.end - cases.removal_times[0]
     functions = _with_own(built_in(interval, window), statistics)
@@ -117,18 +116,12 @@ def check(
 
 def checked_request(
     cases: Cases,
-    has_latent: bool,
     condition: str,
     replicates: int,
     interval: float | None,
     effort: float,
 ) -> float:
     """The width of the intervals. Raises if no check can be made."""
-    if has_latent:
-        raise InputError(
-            "A fit with a latent period cannot be checked, since such outbreaks cannot be "
-            "simulated. Leave out --latent."
-        )
     if cases.population > LARGEST_POPULATION:
         raise InputError(f"A check needs a population of at most {LARGEST_POPULATION:,}.")
     if not isinstance(condition, str) or condition not in CONDITIONS:
@@ -191,12 +184,16 @@ def _samples(
     count, population = replicator.cases.count, replicator.cases.population
     major, is_chosen = major_outbreak_size(population), condition != "auto"
     if not is_chosen:
-        condition = "major" if count >= major else "final_size"
+        condition = "major" if count >= major else "final_size" if count > 1 else "all"
     margins = sorted({int(share * count) for share in _SIZE_TOLERANCES})
     near = [Sizes(count - margin, min(count + margin, population)) for margin in margins]
     matched, notes = None, []
     try:
-        matched = _sample(replicator, near, functions if condition == "final_size" else {}, budget)
+        if count == 1 and condition != "final_size":
+            notes = ["One case makes no curve, so the curve checks were not made."]
+        else:
+            wanted = functions if condition == "final_size" else {}
+            matched = _sample(replicator, near, wanted, budget)
     except TooCostlyError as error:
         if condition == "final_size" and is_chosen:
             raise InputError(f"{error} Raise --effort, or use --condition all.") from None

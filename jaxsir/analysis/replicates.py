@@ -18,11 +18,12 @@ from jax import Array
 
 from jaxsir.analysis.chains import pick
 from jaxsir.analysis.result import Fit
+from jaxsir.analysis.retiming import delayed_removals
 from jaxsir.models.sir import SIR
 from jaxsir.numerics import machine
 from jaxsir.numerics.checks import InputError
 from jaxsir.simulation.ensemble import ensemble
-from jaxsir.simulation.results import EventType, Save, Status
+from jaxsir.simulation.results import EventType, Outbreak, People, Save, Status
 from jaxsir.simulation.simulate import simulate
 
 _TILE_EVENTS, _LARGEST_TILE = 2**21, 1_024
@@ -58,7 +59,7 @@ class _Cost(NamedTuple):
 
 _SIZE_COSTS = {"exponential": _Cost(500, 0, 5), "fixed": _Cost(2_000, 0.2, 30)}
 _TIMES_COSTS = {"exponential": _Cost(3_000, 0, 40), "fixed": _Cost(3_000, 0.2, 50)}
-_HEAP_COST = _Cost(13_000, 0.2, 100)
+_HEAP_COST, _LATENT_COST = _Cost(13_000, 0.2, 100), _Cost(60_000, 4, 900)
 
 
 class Replicator:
@@ -76,12 +77,19 @@ class Replicator:
         family = fit._posterior.family.name
         self._times_cost = _TIMES_COSTS.get(family, _HEAP_COST)
         self._size_cost = _SIZE_COSTS.get(family, _HEAP_COST)
+        self._latent = None
+        if (priors := fit._posterior.priors).has_latent:
+            self._latent = self._gamma * draws.get("latent", priors.latent.value)
+            self._times_cost = _LATENT_COST
         self._window = math.inf
         if self.cases.end is not None:
             self._size_cost = self._times_cost
             self._window = self.cases.end - self.cases.removal_times[0]
         usual = 2 * (self.cases.count + np.median(draws.get("infectious_now", 0)))
         self._first_room = max(_LEAST_ROOM, _power_of_two(1.25 * usual))
+        if self._latent is not None:
+            # Only a whole outbreak can be given a latent period.
+            self._first_room = 2 * self.cases.population
 
     def cost_of_sizes(self, events: Any) -> Any:
         """The work that `trials` does for runs of so many events."""
@@ -143,56 +151,96 @@ class Replicator:
     def _tiles(
         self, trials: Trials, rows: np.ndarray, room: int
     ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-        queue = int(self._times_cost.person * self.cases.population)
+        # Where each run clears an array for everyone, padding a long tile would be costly.
+        queue = int(min(self._times_cost.person, 1) * self.cases.population)
         length = int(np.clip(_TILE_EVENTS // (room + queue), 1, _LARGEST_TILE))
 
         def arguments(tile: np.ndarray) -> tuple[Any, ...]:
             padded = np.resize(tile, length)
-            draws = trials.draw[padded]
-            lengths = self._gamma[draws, None] * [self.cases.resolution, self._window]
-            keys = self._key, self._phase_key
-            return keys, trials.address[padded], pick(self._models, draws), lengths
+            draws, keys = trials.draw[padded], (self._key, self._phase_key)
+            return keys, trials.address[padded], pick(self._models, draws), self._lengths(draws)
 
         def work(tile: np.ndarray, _stopped: object) -> list[np.ndarray]:
-            *results, status = (part[: len(tile)] for part in jax.device_get(run(*arguments(tile))))
+            *results, status = pick(jax.device_get(run(*arguments(tile))), np.s_[: len(tile)])
             _require_valid(status)
-            return results
+            return results if self._latent is None else self._delayed(trials.draw[tile], *results)
 
         tiles = [rows[first : first + length] for first in range(0, len(rows), length)]
         if not tiles:
             return
-        run = _recorded.lower(*arguments(tiles[0]), room).compile()
+        program = _recorded if self._latent is None else _everyone
+        run = program.lower(*arguments(tiles[0]), room).compile()
         at_once = 2 * machine.core_count()
         for first in range(0, len(tiles), at_once):
             batch = tiles[first : first + at_once]
             yield from zip(batch, machine.on_all_cores(work, batch), strict=True)
 
+    def _lengths(self, draws: np.ndarray) -> np.ndarray:
+        """The resolution and the time observed, in each draw's unit of time."""
+        return self._gamma[draws, None] * [self.cases.resolution, self._window]
+
+    def _delayed(
+        self, draws: np.ndarray, people: People, phases: np.ndarray, events: np.ndarray
+    ) -> list[np.ndarray]:
+        """What `_recorded` would give for these runs, had they had the latent period."""
+        assert self._latent is not None
+        sizes = (events + 1) // 2
+        times = np.full((len(draws), sizes.max()), np.inf)
+        times[:, 0] = 0
+        for row in np.flatnonzero(sizes > 1):
+            infected, removed = (each[row, : sizes[row]].astype(float) for each in people)
+            removals = np.sort(delayed_removals(infected, removed, self._latent[draws[row]]))
+            times[row, : sizes[row]] = removals - removals[0]
+        times += phases[:, None]
+        times[times > self._lengths(draws)[:, 1:]] = np.inf
+        return [times, events, np.ones(len(draws), bool)]
+
+
+def _run(
+    keys: tuple[Array, Array], address: Array, model: SIR, width: Array, save: Save, room: int
+) -> tuple[Outbreak, Array]:
+    """The run that `ensemble` made at an address, and its first removal's place in an interval."""
+    run_key, phase_key = keys
+    for index in address:
+        run_key, phase_key = (jax.random.fold_in(key, index) for key in (run_key, phase_key))
+    phase = width * jax.random.uniform(phase_key, maxval=1 - 1e-6)
+    return simulate(run_key, model, save=save, max_events=room), phase
+
 
 @jax.jit(static_argnames="room")
 def _recorded(
     keys: tuple[Array, Array], addresses: Array, models: SIR, lengths: Array, room: int
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, ...]:
     """For each run: its removal times among `inf`s, its events, whether that is all, its status.
 
-    `lengths` holds the resolution and the time observed. Time is measured from the start of the
-    first removal's interval, within which that removal falls at a uniform point.
+    Time is measured from the start of the first removal's interval.
     """
 
-    def one(address: Array, model: SIR, lengths: Array) -> tuple[Array, Array, Array, Array]:
-        (run_key, phase_key), (width, window) = keys, lengths
-        for index in address:
-            run_key, phase_key = (jax.random.fold_in(key, index) for key in (run_key, phase_key))
-        outbreak = simulate(run_key, model, save=Save(events=True), max_events=room)
+    def one(address: Array, model: SIR, lengths: Array) -> tuple[Array, ...]:
+        width, window = lengths
+        outbreak, phase = _run(keys, address, model, width, Save(events=True), room)
         assert outbreak.events is not None
         is_removal = outbreak.events.type == EventType.REMOVAL
         first = jnp.where(is_removal, outbreak.events.time, jnp.inf).min()
-        phase = width * jax.random.uniform(phase_key, maxval=1 - 1e-6)
         times = outbreak.events.time - first + phase
         is_whole = (outbreak.status == Status.FINISHED) | (times[-1] > window)
         times = jnp.where(is_removal & (times <= window), times, jnp.inf)
         return times, outbreak.event_count, is_whole, outbreak.status
 
     return jax.vmap(one)(addresses, models, lengths)
+
+
+@jax.jit(static_argnames="room")
+def _everyone(
+    keys: tuple[Array, Array], addresses: Array, models: SIR, lengths: Array, room: int
+) -> tuple[Any, ...]:
+    """For each run: everyone's times, its phase, its events and its status."""
+
+    def one(address: Array, model: SIR, width: Array) -> tuple[Any, ...]:
+        outbreak, phase = _run(keys, address, model, width, Save(people=True), room)
+        return outbreak.people, phase, outbreak.event_count, outbreak.status
+
+    return jax.vmap(one)(addresses, models, lengths[:, 0])
 
 
 def _power_of_two(least: float) -> int:
