@@ -1,9 +1,9 @@
 """Simulate stochastic epidemics, and fit them to outbreak data.
 
-The public names are those listed here, in `jaxsir.likelihood` and in `jaxsir.mcmc`.
+The public names are those listed here, and in `__all__` of the modules among them.
 """
 
-from jaxsir import likelihood, mcmc
+from jaxsir import likelihood, mcmc, report
 from jaxsir.analysis.calibrate import calibrate
 from jaxsir.analysis.calibration import Calibration
 from jaxsir.analysis.check import check
@@ -45,6 +45,7 @@ __all__ = [
     "load_fit",
     "mcmc",
     "read_cases",
+    "report",
     "save_fit",
     "simulate",
     "simulate_grid",

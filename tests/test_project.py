@@ -7,7 +7,17 @@ import pytest
 
 from tests.support import ROOT
 
-LAYERS = ["numerics", "models", "data", "simulation", "likelihood", "mcmc", "analysis", "cli"]
+LAYERS = [
+    "numerics",
+    "models",
+    "data",
+    "simulation",
+    "likelihood",
+    "mcmc",
+    "analysis",
+    "report",
+    "cli",
+]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -1,0 +1,30 @@
+"""Self-contained HTML reports, and each of their plots as a function.
+
+A plot draws on the Matplotlib axes that it is given, and returns them. Matplotlib is imported
+only when something is drawn, and no backend is ever chosen.
+"""
+
+from jaxsir.report.calibration_plots import plot_coverage, plot_ranks
+from jaxsir.report.case_plots import plot_cases, plot_forecast
+from jaxsir.report.check_plots import plot_check, plot_curves, plot_position
+from jaxsir.report.fit_page import write_fit
+from jaxsir.report.fit_plots import plot_pair, plot_posterior, plot_trace
+from jaxsir.report.simulation_page import write_simulation
+from jaxsir.report.simulation_plots import plot_final_size, plot_runs
+
+__all__ = [
+    "plot_cases",
+    "plot_check",
+    "plot_coverage",
+    "plot_curves",
+    "plot_final_size",
+    "plot_forecast",
+    "plot_pair",
+    "plot_position",
+    "plot_posterior",
+    "plot_ranks",
+    "plot_runs",
+    "plot_trace",
+    "write_fit",
+    "write_simulation",
+]

@@ -1,0 +1,148 @@
+"""Numbers, dates and the names of things, as a reader would write them."""
+
+import datetime
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsir.data.cases import Cases
+from jaxsir.numerics.checks import InputError
+
+# `strftime` would follow the locale, and the rest of the page would not.
+_MONTHS = "January February March April May June July August September October November December"
+
+UNNAMED_UNIT = "time units"
+
+PARAMETERS = {
+    "R0": "R0",
+    "mean_period": "Mean infectious period",
+    "beta": "Contact rate, beta",
+    "gamma": "Rate of the period, gamma",
+    "shape": "Shape of the period",
+    "latent": "Latent period",
+    "infectious_now": "Infectious now",
+    "infected_now": "Infected now, the latent too",
+}
+
+
+class CheckWords(NamedTuple):
+    """A check's heading, what it measures, and what a sentence calls that."""
+
+    heading: str
+    meaning: str
+    subject: str
+
+
+CHECKS = {
+    "final_size": CheckWords("Number of cases", "All that were recorded.", "the number of cases"),
+    "duration": CheckWords("Duration", "From the first case to the last.", "how long it lasted"),
+    "peak_count": CheckWords(
+        "Height of the peak", "The most cases in one interval.", "the height of the peak"
+    ),
+    "peak_time": CheckWords("Time to the peak", "From the first case.", "the time of the peak"),
+    "longest_gap": CheckWords(
+        "Longest gap", "Between one case and the next.", "the longest gap between cases"
+    ),
+    "clustering": CheckWords(
+        "Clustering", "How jagged the counts are.", "how the cases bunch together"
+    ),
+    "distance": CheckWords(
+        "Distance", "From the average curve. Smaller is better.", "the shape of the epidemic curve"
+    ),
+    "position_time": CheckWords(
+        "Position over time",
+        "How far it strays from 50%. Smaller is better.",
+        "the shape of the epidemic curve",
+    ),
+}
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A number to so many significant digits, though a whole part is never rounded."""
+    if not math.isfinite(value):
+        return "\N{EN DASH}"
+    if 10 ** (digits - 1) <= abs(value) < 1e12:
+        return f"{value:,.0f}"
+    if value and not 1e-5 <= abs(value) < 1e12:
+        return f"{value:.{digits}g}"
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
+def estimate(value: float, digits: int = 3) -> str:
+    """A `number` that keeps its last zeros, since they show its precision."""
+    text = number(value, digits)
+    shown = len(text.replace(".", "").lstrip("-0"))
+    if not value or not text.replace(".", "").lstrip("-").isdigit() or shown >= digits:
+        return text
+    return text + "." * ("." not in text) + "0" * (digits - shown)
+
+
+def percent(chance: float) -> str:
+    """A chance estimated from draws, which can never show it to be 0 or 1."""
+    return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
+
+
+def counted(count: float, noun: str, plural: str = "") -> str:
+    """Such as "1 case" and "1,200 cases"."""
+    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
+
+
+def listed(items: list[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
+
+
+def median_and_range(values: np.ndarray, digits: int = 2) -> tuple[str, str]:
+    """The median, and the central 95% as "a to b". Those of counts are whole."""
+    are_whole = bool(np.all(values == np.round(values)))
+    method: Any = "inverted_cdf" if are_whole else "linear"
+    levels = np.quantile(values, [0.5, 0.025, 0.975], method=method)
+    # A narrow interval needs more digits, or its ends would look the same.
+    if levels[2] > levels[1] and levels[0]:
+        needed = 1 + math.ceil(math.log10(abs(levels[0]) / (levels[2] - levels[1])))
+        digits = int(np.clip(needed, digits, 6))
+    written = number if are_whole or levels[1] == levels[2] else estimate
+    median, low, high = (written(float(level), digits) for level in levels)
+    return median, f"{low} to {high}"
+
+
+def moment(cases: Cases, time: float) -> datetime.datetime | None:
+    """The date of a time, unless the data are not dates or it is beyond the calendar."""
+    written = cases.when(time)
+    try:
+        return datetime.datetime.fromisoformat(written) if isinstance(written, str) else None
+    except ValueError:
+        return None
+
+
+def month(date: datetime.datetime) -> str:
+    """The month's English name."""
+    return _MONTHS.split()[date.month - 1]
+
+
+def when(cases: Cases, time: float, unit: str) -> str:
+    """Such as "5 April 1967", "day 12" or "time 12.5"."""
+    if cases.origin is None:
+        noun = "time" if unit == UNNAMED_UNIT else unit.removesuffix("s")
+        return f"{noun} {time:.10g}" if abs(time) > 1e4 else f"{noun} {number(time, 4)}"
+    if (date := moment(cases, time)) is None:
+        return str(cases.when(time))
+    hour = f" at {date:%H:%M}" if date.time() != datetime.time() else ""
+    return f"{date.day} {month(date)} {date.year}{hour}"
+
+
+def checked_unit(time_unit: str | None, is_dated: bool) -> str:
+    """What to call the unit of time, in the plural."""
+    if time_unit is None:
+        return "days" if is_dated else UNNAMED_UNIT
+    if not isinstance(time_unit, str) or not time_unit.strip():
+        raise InputError('The unit of time must be a word in the plural, such as "days".')
+    if is_dated and time_unit != "days":
+        raise InputError(f'Dates are measured in days, not "{time_unit}". Leave out --time-unit.')
+    return time_unit
+
+
+def span(length: float, unit: str) -> str:
+    """Such as "1 day" and "2.5 days"."""
+    return f"{number(length, 6)} {unit.removesuffix('s') if length == 1 else unit}"
