@@ -15,6 +15,7 @@ from harness import print_table
 
 JAXSIR = [sys.executable, "-m", "jaxsir"]
 IMPORTS = [sys.executable, "-c", "import jax, numpyro"]
+CALIBRATION = ["calibrate", "--population", "100", "--rounds", "1000"]
 ROUNDS = 3
 
 
@@ -44,6 +45,10 @@ def waits() -> Iterator[list[str]]:
     names = ["import jax, numpyro", "jaxsir fit abakaliki", "The same, a second time"]
     for name, seconds in zip(names, medians, strict=True):
         yield [name, f"{seconds:.1f}", f"{seconds / medians[0]:.1f}"]
+    with tempfile.TemporaryDirectory() as cache:
+        seconds, _ = measure([*JAXSIR, *CALIBRATION], cache)
+    ratio = f"{seconds / medians[0]:.1f}, or {seconds / medians[1]:.1f} cold fits"
+    yield [" ".join(["jaxsir", *CALIBRATION]), f"{seconds:.1f}", ratio]
 
 
 def memory() -> Iterator[list[str]]:

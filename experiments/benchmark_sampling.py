@@ -27,9 +27,9 @@ LONG_RUN = 50_000
 
 
 def outbreak(size: str, shape: int) -> jaxsir.Cases:
-    """Abakaliki, or the first of a fixed series of simulated outbreaks that takes off."""
+    """Abakaliki as exact times, or the first of a fixed series of simulated outbreaks that takes off."""
     if size == "30":
-        return jaxsir.read_cases("abakaliki")
+        return jaxsir.read_cases("abakaliki", resolution=0)
     population = POPULATIONS[size]
     with jax.enable_x64(True):
         model = jaxsir.SIR(population, 2.0, dist.Gamma(float(shape), float(shape)))

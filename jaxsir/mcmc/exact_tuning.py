@@ -20,6 +20,7 @@ from jaxsir.numerics.native import native
 _BAND_TOLERANCE = 1e-6
 _R0_THAT_INFECTS_ALL = 4.0
 _WIDEST_SPREAD = 2.0
+_SHARP_FROM = 1_000
 # Where the posterior is near normal, and where it may not be: the share of random-walk steps,
 # and how many draws the tuning so far counts as, so that a short stage cannot spoil it.
 _WALK_SHARE = {True: 0.03, False: 0.2}
@@ -45,7 +46,7 @@ def first(posterior: Posterior, states: State, *, by_counts: bool) -> ExactTunin
     tuning = ExactTuning(
         centre,
         np.eye(2),
-        np.float64(_WALK_SHARE[_is_near_normal(posterior, by_counts)]),
+        np.float64(_WALK_SHARE[_is_near_normal(posterior, by_counts) or is_sharp(posterior)]),
         band=first_band(posterior),
         bend=np.float64(0) if posterior.is_ongoing and free.all() else None,
         fullest_interval=posterior.removals.fullest_interval if by_counts else None,
@@ -76,6 +77,11 @@ def free_coordinates(posterior: Posterior) -> np.ndarray:
     """Which of the two coordinates are estimated."""
     priors = posterior.priors
     return np.array([not priors.transmission.is_fixed, not priors.time_scale.is_fixed])
+
+
+def is_sharp(posterior: Posterior) -> bool:
+    """Whether so many cases were seen in full that the rates are near normal, rounded or not."""
+    return posterior.count >= _SHARP_FROM and not posterior.is_ongoing
 
 
 def _is_near_normal(posterior: Posterior, by_counts: bool) -> bool:

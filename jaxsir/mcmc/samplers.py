@@ -125,7 +125,8 @@ def sampler_for(choice: SamplerChoice, posterior: Posterior) -> Sampler:
     if name.startswith("exact"):
         # It starts from a normal approximation, which is good for many cases seen in full.
         is_near_normal = "removals" not in dict(moves) and not posterior.is_ongoing
-        warmup = int(np.clip(3e4 / slots, 30 if is_near_normal else 150, 500))
+        least = 30 if is_near_normal else 75 if exact_tuning.is_sharp(posterior) else 150
+        warmup = int(np.clip(3e4 / slots, least, 500))
         if not is_near_normal:
             most_draws = int(np.clip(2e7 / posterior.slots, 2_000, 100_000))
         return Sampler(name, moves, warmup, int(np.clip(2e6 / slots, 1_600, 4_000)), most_draws)

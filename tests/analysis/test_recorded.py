@@ -34,7 +34,8 @@ def test_a_line_list_its_counts_and_a_shifted_copy_give_the_same_draws():
 @pytest.mark.parametrize(
     ("until", "model"),
     [
-        (50, {}),
+        (None, {}),
+        pytest.param(50, {}, marks=pytest.mark.long),
         pytest.param(None, {"period": "gamma", "shape": 2}, marks=pytest.mark.long),
         pytest.param(50, {"period": "gamma", "shape": 2}, marks=pytest.mark.long),
     ],

@@ -72,7 +72,7 @@ def exact_tuning(**options):
 
 
 # Each kernel, its keywords, and the models to try it on. The first model gets the whole contract,
-# and the others a Geweke test among the long tests.
+# and the others a Geweke test. Beyond a kernel's first entry, only that first Geweke test is quick.
 KERNELS = {
     "single site": (
         mcmc.update_infection_times,
@@ -209,7 +209,14 @@ KERNELS = {
         ["gamma, all unknown", "gamma", "weibull", "lognormal", "gamma; rounded"],
     ),
 }
-each_kernel = pytest.mark.parametrize("name", KERNELS)
+FIRST_ENTRIES = {kernel: name for name, (kernel, _, _) in reversed(KERNELS.items())}.values()
+each_kernel = pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.long] * (name not in FIRST_ENTRIES))
+        for name in KERNELS
+    ],
+)
 
 
 def step_of(name, posterior):
