@@ -27,7 +27,7 @@ def with_case(
         return time if end is None else jnp.minimum(time, end)
 
     def faced(began: Array, ended: Array) -> Array:
-        """What each person contributes to A, as source or as victim, given our times."""
+        """A's terms in which each other person is our source or our victim, given our times."""
         as_source = jnp.maximum(jnp.minimum(observed(began - state.latent), removal) - infection, 0)
         as_victim = -jnp.minimum(observed(began), infected_at)
         # A removal time that cannot change would only cancel.
