@@ -129,12 +129,12 @@ def with_more_room(chains: Chains, trace: Trace) -> Chains | None:
     most = room.raised(posterior, chains.most_infected)
     posteriors = tuple(each.with_max_infected(most) for each in chains.posteriors)
     added = (0, 0), (0, 0), (0, posteriors[0].slots - posterior.slots)
-    states = chains.states._replace(
-        infection_times=np.pad(chains.states.infection_times, added, constant_values=np.inf),
-        removal_times=np.pad(chains.states.removal_times, added, constant_values=np.inf),
-        sources=np.pad(chains.states.sources, added),
-        marginal=np.full_like(chains.states.marginal, np.nan),
-    )
+    arrays: dict[str, Any] = {
+        name: np.pad(getattr(chains.states, name), added, constant_values=fill)
+        for name, fill in (("infection_times", np.inf), ("removal_times", np.inf), ("sources", 0))
+    }
+    arrays["marginal"] = np.full_like(chains.states.marginal, np.nan)
+    states = chains.states._replace(**arrays)
     tunings = tuple(
         adaptation.first_tuning(chains.sampler, each, pick(states, index))
         for index, each in enumerate(posteriors)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -190,12 +190,12 @@ def _sample(
     first = whole_number(first if draws is None else draws, "draws", 1, _MOST_STEPS)
     summaries.diagnostics_library()
 
-    def warmed_up(untuned: Callable[[], Chains]) -> Chains:
+    def warmed_up(untuned: Chains | None = None) -> Chains:
         label = f"Compiling and warming up: {warmup:,} steps in each chain"
         with progress_bar(
             label, len(posteriors) * chain_count * warmup, options.progress
         ) as report:
-            return running.warmed_up(untuned(), warmup, report)
+            return running.warmed_up(untuned or started(), warmup, report)
 
     def started() -> Chains:
         most, left_out, kept = room.limit(cases), 0.0, posteriors
@@ -209,11 +209,11 @@ def _sample(
         return replace(chains, most_infected=most, plateau=left_out, seed=_seed_of(key))
 
     with jax.enable_x64(True), stopwatch() as seconds:
-        chains, trace, taken, more = warmed_up(started), None, 0, first
+        chains, trace, taken, more = warmed_up(), None, 0, first
         while more > 0:
             chains, trace = extended(chains, trace, more, options.progress)
             if (roomier := running.with_more_room(chains, trace)) is not None:
-                chains, trace, taken, more = warmed_up(lambda c=roomier: c), None, 0, first
+                chains, trace, taken, more = warmed_up(roomier), None, 0, first
                 continue
             fits, taken = fits_of(cases, chains, trace), taken + more
             wanted = max(_draws_wanted(result, posteriors[0], taken) for result in fits)

@@ -120,7 +120,9 @@ def _observed(key: Array, example: Posterior, truth: State, plan: Plan) -> tuple
     """
     outbreak_key, phase_key = jax.random.split(key)
     model = SIR(plan.population, truth.beta, example.family.periods(truth.shape, truth.gamma))
-    began, removed = simulate(outbreak_key, model, save=Save(people=True)).people
+    people = simulate(outbreak_key, model, save=Save(people=True)).people
+    assert people is not None
+    began, removed = people
     _, _, width, end = example.removals
     shift = (0 if width is None else width * jax.random.uniform(phase_key)) - removed.min()
     order = jnp.argsort(removed)

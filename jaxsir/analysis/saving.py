@@ -128,7 +128,7 @@ def _model_record(posterior: Posterior) -> dict[str, Any]:
     period: Any = None if family.name == "custom" else family.name
     if family.given is not None:
         period = recipes.recipe_for(family.given.unpack())
-    record = {"period": period, "shape": None, "latent": 0.0, "priors": {}}
+    record: dict[str, Any] = {"period": period, "shape": None, "latent": 0.0, "priors": {}}
     for prior in priors.each:
         name = "gamma" if prior.on == "1/mean_period" else prior.on
         if name in ("shape", "latent") and prior.is_fixed:

@@ -23,6 +23,8 @@ _SILENT = 0.85
 _WIDEST_INTERVAL = 10
 # A Gamma prior with no more shape than this has a standard deviation of 70% of its mean or more.
 _VAGUE_SHAPE = 2
+# The ratio of that Gamma's 95% and 5% points, by which other priors are judged.
+_VAGUE_RATIO = 13
 _WIDEST_KNOWN_PERIOD = 2
 _NOTABLE_CHANCE = 0.05
 
@@ -103,9 +105,7 @@ def _period_is_open(posterior: Posterior, draws: Mapping[str, np.ndarray]) -> st
     if prior.is_fixed:
         return None
     low, high = np.quantile(draws["mean_period"], [0.025, 0.975])
-    spread = _equal_shares(prior)[[0, -1]] if prior.gamma is None else None
-    is_vague = prior.gamma[0] <= _VAGUE_SHAPE if spread is None else spread[1] > 13 * spread[0]
-    if not is_vague:
+    if not _is_vague(prior):
         return None
     if posterior.is_rounded and posterior.removals.is_brief:
         return (
@@ -120,6 +120,13 @@ def _period_is_open(posterior: Posterior, draws: Mapping[str, np.ndarray]) -> st
             "now and any forecast depend on the prior."
         )
     return None
+
+
+def _is_vague(prior: Prior) -> bool:
+    if prior.gamma is not None:
+        return prior.gamma[0] <= _VAGUE_SHAPE
+    points = _equal_shares(prior)
+    return points[-1] > _VAGUE_RATIO * points[0]
 
 
 def warnings_on_hidden(posterior: Posterior, hidden: np.ndarray, plateau: float) -> Iterator[str]:

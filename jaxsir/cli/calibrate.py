@@ -67,11 +67,9 @@ def calibrate(
             grid = _simulated(key, population, truth, rounds, flags.period, model["shape"])
         text, warnings, figures = str(grid), [], {"population": population, "grid": grid.cells()}
     else:
-        options = {"rounds": rounds, "draws": draws, "thin": thin, "warmup": warmup}
-        record = {"resolution": resolution, "until": until, "progress": True}
-        result = jaxsir.calibrate(
-            key, population, truth=truth or None, **options, **record, **model
-        )
+        model |= {"rounds": rounds, "draws": draws, "thin": thin, "warmup": warmup}
+        model |= {"resolution": resolution, "until": until, "progress": True}
+        result = jaxsir.calibrate(key, population, truth=truth or None, **model)
         text, warnings, seconds = str(result), result.warnings, result.seconds
         figures = {name: getattr(result, name) for name in (*_FIELDS, "accuracy")}
     if as_json:

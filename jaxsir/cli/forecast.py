@@ -1,5 +1,6 @@
 """`jaxsir forecast`."""
 
+from functools import partial
 from typing import Annotated, Any
 
 import jax
@@ -35,7 +36,9 @@ def forecast(
     ] = None,
 ) -> None:
     """Fit an outbreak that is still going, and say what may come next."""
-    (fit,) = flags.fits(lambda *data: checked_request(*data, horizon, threshold, interval))
+    (fit,) = flags.fits(
+        partial(checked_request, horizon=horizon, threshold=threshold, interval=interval)
+    )
     key = jax.random.fold_in(common.key_of(flags.seed_after(fit)), _FORECAST_STREAM)
     result = jaxsir.forecast(key, fit, horizon, threshold=threshold, interval=interval)
     seconds = {name: fit.seconds[name] + result.seconds[name] for name in fit.seconds}

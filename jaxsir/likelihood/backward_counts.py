@@ -98,7 +98,7 @@ def _undo_segment(
         piece, cell = place
         known = jnp.where(piece == pieces - 1, 0, piece & (piece + 1))
         _, checkpoints = buffered_while(
-            lambda reached: active & (reached < piece), advance, known, work.checkpoints
+            lambda reached: (reached < piece) & active, advance, known, work.checkpoints
         )
         terms, last = _terms(get(checkpoints, _row_for(piece)), across, work.terms)
         own = streams.substream(stream, piece)
@@ -114,12 +114,12 @@ def _undo_segment(
             return (jump - 1, cell + offset, share), path
 
         (_, cell, _), path = buffered_while(
-            lambda walk: active & (walk[0] > 0), undo_jump, (jumps, cell, jnp.ones(())), work.path
+            lambda walk: (walk[0] > 0) & active, undo_jump, (jumps, cell, jnp.ones(())), work.path
         )
         return (piece - 1, cell), Work(path, terms, checkpoints)
 
     start = put(work.checkpoints, _row_for(jnp.int32(0)), by_counts.first_table(window, across))
-    end = segment.count.astype(jnp.int32) * band + infected - lowest
+    end = segment.seen.astype(jnp.int32) * band + infected - lowest
     (_, cell), work = buffered_while(
         lambda place: place[0] >= 0, undo_piece, (pieces - 1, end), work._replace(checkpoints=start)
     )

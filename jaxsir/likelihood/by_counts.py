@@ -20,12 +20,12 @@ from jaxsir.likelihood.removals import Removals
 
 
 class Segment(NamedTuple):
-    """A stretch of time with `count` removals, after `removed` others. Unused ones are empty."""
+    """A stretch of time with `seen` removals, after `removed` others. Unused ones are empty."""
 
     start: Array
     length: Array
     removed: Array
-    count: Array
+    seen: Array
 
 
 class Crossing(NamedTuple):
@@ -72,14 +72,14 @@ def crossing(
     removed, highest = segment.removed + row, jnp.minimum(infected[-1], process.size)
     pace, _ = process.pace(window.lowest, highest, segment.removed)
     # However slow the rates, the series must reach the removals seen, and infections to match.
-    jumps = pace * segment.length + 2 * segment.count
+    jumps = pace * segment.length + 2 * segment.seen
     pieces = jnp.maximum(jnp.ceil(jumps / most_jumps), 1)
     time = segment.length / pieces
 
     leaving = jnp.where(removed > 0, sum(process.rates(infected, removed)), 0)
     infection = process.rates(infected - 1, removed)[0] * (removed > 0) * (infected > window.lowest)
     removal = process.rates(infected, removed - 1)[1] * (row > 0)
-    in_play = (row <= segment.count) & (infected <= highest)
+    in_play = (row <= segment.seen) & (infected <= highest)
     rates = {0: pace - leaving, -1: infection, -sizes.band: removal}
     flows = {offset: jnp.where(in_play, rate * time, 0).ravel() for offset, rate in rates.items()}
     return Crossing(pieces, flows, jumps / pieces, pace * time)
@@ -98,7 +98,7 @@ def past_piece(table: Array, across: Crossing, segment: Segment, band: int) -> t
     def add_row(row: Array, mass: Array) -> Array:
         return mass + _row(table, row, band).sum()
 
-    mass = lax.fori_loop(0, segment.count.astype(jnp.int32) + 1, add_row, jnp.zeros(()))
+    mass = lax.fori_loop(0, segment.seen.astype(jnp.int32) + 1, add_row, jnp.zeros(()))
     table, log_mass = births.normalised(table, mass)
     return table, log_mass - across.excess
 
@@ -114,9 +114,9 @@ def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
     def cross(window: Window, total: Array, segment: Segment) -> tuple[Any, Window]:
         if sizes.band < sizes.infected:
             least = least_infected(removals, segment.removed)
-            window = window.centred(sizes.band, window.mean + segment.count, least, process.size)
+            window = window.centred(sizes.band, window.mean + segment.seen, least, process.size)
         across = crossing(process, window, segment, sizes, births.longest_piece())
-        feasible = (across.pieces <= births.MOST_PIECES) & (segment.count <= sizes.fullest)
+        feasible = (across.pieces <= births.MOST_PIECES) & (segment.seen <= (sizes.fullest or 0))
 
         def add_piece(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             table, log_mass = past_piece(carry[0], across, segment, sizes.band)
@@ -124,8 +124,8 @@ def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
 
         pieces = jnp.where(feasible, across.pieces, 0).astype(jnp.int32)
         table, total = lax.fori_loop(0, pieces, add_piece, (first_table(window, across), total))
-        alive = window.infected >= least_infected(removals, segment.removed + segment.count)
-        kept = jnp.where(alive, _row(table, segment.count, sizes.band), 0)
+        alive = window.infected >= least_infected(removals, segment.removed + segment.seen)
+        kept = jnp.where(alive, _row(table, segment.seen, sizes.band), 0)
         weights, log_mass = births.normalised(kept, kept.sum())
         total = jnp.where(feasible, total + log_mass, jnp.nan)
         return (Window(window.lowest, weights), total), window

@@ -93,7 +93,8 @@ def _log_likelihood(
     removals: Removals, population: Array, beta: Array, gamma: Array, sizes: Sizes
 ) -> Array:
     def of_rates(rates: Array, removals: Removals, population: Array, size: Array) -> Array:
-        return forward(Process(*rates, population, size), removals, sizes).log_likelihood
+        process = Process(rates[0], rates[1], population, size)
+        return forward(process, removals, sizes).log_likelihood
 
     count, rates = removals.count, jnp.stack([beta, gamma]).astype(float)
     size = count if removals.end is None else jnp.minimum(population, sizes.infected)

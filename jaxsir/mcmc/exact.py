@@ -125,7 +125,7 @@ def update_exact(
     if is_imputed:
         # The history is in order of removal, and each case must keep its own removal time.
         order = jnp.argsort(jnp.where(posterior.is_recorded, state.removal_times, jnp.inf))
-        times = tuple(jnp.where(accepted, each.at[order].set(each), each) for each in times)
+        times = jax.tree.map(lambda t: jnp.where(accepted, t.at[order].set(t), t), times)
     beta, gamma = choose(accepted, (proposal.beta, proposal.gamma), (state.beta, state.gamma))
     known = jnp.stack([beta, gamma, value]) * (jnp.nan if is_imputed else 1)
     state = state._replace(beta=beta, gamma=gamma, marginal=known)

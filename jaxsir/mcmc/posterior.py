@@ -253,7 +253,8 @@ def blank_state(posterior: Posterior) -> State:
     """A state of the right shapes, with the recorded removal times and no other values."""
     number, array = jnp.full((), jnp.nan, float), jnp.full(posterior.slots, jnp.nan, float)
     recorded = padded(jnp.asarray(posterior.removal_times, float), posterior.slots)
-    return State(*[number] * 4, array, recorded, number, array, jnp.full(3, jnp.nan, float))
+    marginal = jnp.full(3, jnp.nan, float)
+    return State(number, number, number, number, array, recorded, number, array, marginal)
 
 
 def _log_chance_of_record(posterior: Posterior, state: State) -> Array:
