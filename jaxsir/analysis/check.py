@@ -64,7 +64,7 @@ def check(
         replicates: How many are wanted. There are fewer if they would take too long.
         interval: The width of the intervals for `peak_count`, `peak_time` and `clustering`. By
             default it is the resolution, unless that is far too fine.
-        effort: Multiplies the bound on simulation, which is some 20 seconds of one core.
+        effort: Multiplies the bound on simulation, which is some tens of seconds of one core.
 
     Raises:
         ValueError: For a bad argument, or a condition that too few replicates meet in time.

@@ -86,7 +86,7 @@ class Replicator:
             self._size_cost = self._times_cost
             self._window = self.cases.end - self.cases.removal_times[0]
         usual = 2 * (self.cases.count + np.median(draws.get("infectious_now", 0)))
-        self._first_room = max(_LEAST_ROOM, _power_of_two(1.25 * usual))
+        self._first_room = max(_LEAST_ROOM, _rounded_up(1.25 * usual))
         if self._latent is not None:
             # Only a whole outbreak can be given a latent period.
             self._first_room = 2 * self.cases.population
@@ -110,7 +110,7 @@ class Replicator:
                 blank.size[rows], blank.events[rows] = np.isfinite(times).sum(1), events
             return blank
         # Stopping early needs a program of its own, which must earn its compilation.
-        limit = _power_of_two(2 * most_cases)
+        limit = _rounded_up(2 * most_cases)
         outbreaks = ensemble(
             jax.random.fold_in(self._key, self._rounds),
             pick(self._models, draws[:, None]),
@@ -243,8 +243,10 @@ def _everyone(
     return jax.vmap(one)(addresses, models, lengths[:, 0])
 
 
-def _power_of_two(least: float) -> int:
-    return 2 ** math.ceil(math.log2(least))
+def _rounded_up(least: float) -> int:
+    """One of a few lengths, so that outbreaks share compiled programs."""
+    granule = max(256, 2 ** (int(least).bit_length() - 3))
+    return granule * math.ceil(least / granule)
 
 
 def _require_valid(statuses: np.ndarray) -> None:

@@ -88,14 +88,17 @@ def scale(ax: Axes, which: str, *, is_log: bool = False, is_whole: bool = False)
         axis.set_major_locator(
             ticker.MaxNLocator(room + 3, steps=steps, integer=is_whole, min_n_ticks=2 - is_whole)
         )
-    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _tick(value, is_log)))
 
+    def label(value: float, _: object) -> str:
+        largest = abs(value) if is_log else np.abs(axis.get_view_interval()).max()
+        if abs(value) < 1e-9 * largest:
+            return "0"
+        for size, letter in ((1e6, "M"), (1e3, "k")):
+            if max(size, 1e4) <= largest < 1e10:
+                return f"{value / size:.8g}{letter}"
+        return words.number(value, 8)
 
-def _tick(value: float, is_log: bool) -> str:
-    for size, letter in ((1e6, "M"), (1e3, "k")):
-        if max(size, 1e4) <= abs(value) < 1e10:
-            return f"{value / size:.8g}{letter}"
-    return words.number(value, 8) if abs(value) > 1e-12 or is_log else "0"
+    axis.set_major_formatter(ticker.FuncFormatter(label))
 
 
 def needs_log(values: np.ndarray) -> bool:
@@ -120,6 +123,15 @@ def shares(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.histogram(values, edges)[0] / values.size
 
 
+def histogram(ax: Axes, values: np.ndarray, edges: np.ndarray, label: str) -> float:
+    """Draw the share of `values` in each bin. Gives the greatest."""
+    heights = shares(values, edges)
+    ax.stairs(heights, edges, fill=True, color=MODEL, alpha=0.6, linewidth=0, label=label)
+    if len(heights) == 1:
+        ax.margins(x=2)
+    return float(heights.max())
+
+
 def band(ax: Axes, x: np.ndarray, runs: np.ndarray, step: Any = None) -> None:
     """The median and the central 50% and 95% of runs with axes (run, x)."""
     levels = np.quantile(runs, [0.5, 0.025, 0.975, 0.25, 0.75], axis=0, method="inverted_cdf")
@@ -136,7 +148,9 @@ def time_axis(ax: Axes, cases: Cases, low: float, high: float) -> str:
     margin = 0.015 * (high - low) or 0.5
     ax.set_xlim(low - margin, high + margin)
     if cases.origin is None:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(_room_for_ticks(ax, "x") + 1))
+        ax.xaxis.set_major_locator(
+            ticker.MaxNLocator(_room_for_ticks(ax, "x") + 3, steps=[1, 2, 5, 10])
+        )
         ax.ticklabel_format(axis="x", scilimits=(-4, 7))
         return "Time"
     least = max((high - low) / _room_for_ticks(ax, "x"), min(cases.resolution, 1))

@@ -10,7 +10,7 @@ from jaxsir.data.cases import Cases
 from jaxsir.report import axes, words
 from jaxsir.report.axes import DATA, FAINT, Axes
 
-_MOST_SEPARATE_BARS, _MOST_BARS, _MOST_STEPS = 120, 2_000, 1_000
+_FEWEST_BARS, _MOST_SEPARATE_BARS, _MOST_BARS, _MOST_STEPS = 11, 120, 2_000, 1_000
 _QUANTITIES = ("total", "removals", "infectious")
 
 
@@ -26,7 +26,9 @@ def plot_cases(cases: Cases, ax: Axes) -> Axes:
         axes.legend_above(ax)
     ax.set_ylim(0, 1.05 * counts.max())
     axes.scale(ax, "y", is_whole=True)
-    x_label = axes.time_axis(ax, cases, first, max(edges[-1], cases.end or first))
+    last = edges[-1] if cases.end is None else max(edges[-1], cases.end)
+    spare = max(0, _FEWEST_BARS * width - (last - first)) / 2
+    x_label = axes.time_axis(ax, cases, first - spare, last + spare)
     return axes.finish(ax, x_label, _per(cases, width))
 
 

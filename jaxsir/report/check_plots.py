@@ -19,11 +19,9 @@ def plot_check(check: Check, name: str, ax: Axes) -> Axes:
     low, high = np.quantile(values, [0.005, 0.995], method="inverted_cdf")
     low, high = min(low, observed), max(high, observed)
     steps = (check.interval, check.cases.resolution, 1)
-    step = next((s for s in steps if s and np.allclose(values / s, np.round(values / s))), 0)
+    step = next((s for s in steps if s and _are_multiples(values, s)), 0)
     is_log = not step and low > 0 and axes.needs_log(values)
-    edges = axes.edges_for(values, low, high, step)
-    heights = axes.shares(values, edges)
-    ax.stairs(heights, edges, fill=True, color=MODEL, alpha=0.6, linewidth=0, label="Simulated")
+    axes.histogram(ax, values, axes.edges_for(values, low, high, step), "Simulated")
     ax.axvline(observed, color=DATA, linewidth=2, label="Observed")
     axes.scale(ax, "x", is_log=is_log, is_whole=step >= 1)
     return axes.legend_above(
@@ -60,6 +58,10 @@ def plot_position(check: Check, ax: Axes) -> Axes:
     ax.set_yticks([0, 0.5, 1], ["0%", "50%", "100%"])
     x_label = axes.time_axis(ax, check.cases, times[0], times[-1])
     return axes.legend_above(axes.finish(ax, x_label, "Simulations below"))
+
+
+def _are_multiples(values: np.ndarray, step: float) -> bool:
+    return np.allclose(values / step, np.round(values / step), rtol=1e-12, atol=1e-12)
 
 
 def _curves(check: Check, ax: Axes) -> Curves:

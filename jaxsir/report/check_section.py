@@ -8,7 +8,15 @@ from jaxsir.report.check_plots import plot_check, plot_curves, plot_position
 from jaxsir.report.figures import Panel
 from jaxsir.report.findings import DOUBTFUL_LEVEL
 from jaxsir.report.markup import Html, Section, note, tag
-from jaxsir.report.words import CHECKS, CheckWords, median_and_range, number, span, when
+from jaxsir.report.words import (
+    CHECKS,
+    UNNAMED_UNIT,
+    CheckWords,
+    median_and_range,
+    number,
+    span,
+    when,
+)
 
 _CONDITIONS = {
     "all": "Every one is kept, even those that die out at once.",
@@ -32,8 +40,8 @@ def _statistics(check: Check, unit: str) -> list[Html]:
     reading = (
         "If the model fits, the observed value lies among the simulated ones, 95% of which are in "
         f"the range given. p is the chance of a value as extreme: below {ALARM_LEVEL} the check "
-        f"fails, and below {DOUBTFUL_LEVEL} it is borderline. Times are in {unit}, and cases are "
-        f"counted in intervals of {span(check.interval, unit)}."
+        f"fails, and below {DOUBTFUL_LEVEL} it is borderline. Cases are counted in intervals "
+        f"of {span(check.interval, unit)}{f', and times are in {unit}' * (unit != UNNAMED_UNIT)}."
     )
     return [tag("p", introduction), note(reading), _panels(check, names)]
 

@@ -15,7 +15,8 @@ from jaxsir.models.sir import SIR
 from jaxsir.simulation.results import Grid
 from jaxsir.simulation.simulate import is_markov
 
-_FEWEST_STEPS, _MOST_STEPS, _STEPS_PER_CONTACT = 2_000, 30_000, 40
+# OpenBLAS gives longer products to its threads, which on a busy machine is far slower.
+_FEWEST_STEPS, _MOST_STEPS, _STEPS_PER_CONTACT = 2_000, 10_000, 40
 _POINTS_PER_STEP, _CORRECTIONS = 16, 4
 _PERIOD_DRAWS = 200_000
 

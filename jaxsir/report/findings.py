@@ -9,7 +9,17 @@ from jaxsir.analysis.forecast import Forecast
 from jaxsir.analysis.result import Fit, held_parameters
 from jaxsir.data.cases import Cases
 from jaxsir.report import words
-from jaxsir.report.markup import Html, Section, bullets, headline, headlines, note, tag
+from jaxsir.report.markup import (
+    Html,
+    Section,
+    alert,
+    bullets,
+    headline,
+    headlines,
+    note,
+    see_warnings,
+    tag,
+)
 from jaxsir.report.words import CHECKS, counted, median_and_range, number, percent, span, when
 
 DOUBTFUL_LEVEL = 0.05
@@ -27,7 +37,9 @@ _PERIODS = {
 def the_data(cases: Cases, unit: str) -> str:
     """The outbreak in one sentence."""
     first, last = (when(cases, time, unit) for time in cases.removal_times[[0, -1]])
-    times = f"from {first} to {last}" if first != last else f"dated {first}"
+    times = f"from {first} to {last}"
+    if first == last:
+        times = f"{'on' if unit == 'days' else 'at'} {first}"
     text = f"{counted(cases.count, 'case')} among {counted(cases.population, 'person', 'people')}"
     ending = "" if cases.until is None else f", observed up to {when(cases, cases.until, unit)}"
     return f"{text}, {times}{ending}."
@@ -55,17 +67,13 @@ def findings(
 
 
 def _alerts(fit: Fit, check: Check | None, warnings: int) -> Iterator[Html]:
-    def alert(kind: str, lead: str, *rest: str) -> Html:
-        return tag("p", tag("b", lead), " ", *rest, class_=f"alert {kind}")
-
     if not fit.converged:
         yield alert("poor", "Do not rely on these figures.", "The computation has not converged.")
     if check is not None and check.failed:
         rest = "The figures below describe that model, and may mislead about the outbreak."
         yield alert("poor", "The model fits these data poorly.", rest)
     if warnings > (not fit.converged):
-        link = tag("a", counted(warnings, "warning"), href="#warnings")
-        yield alert("doubtful", "Read these figures with care:", "see the ", link, " below.")
+        yield see_warnings(warnings)
 
 
 def _on_r0(fit: Fit) -> tuple[Html, str]:

@@ -126,7 +126,7 @@ def _estimates(fit: Fit, free: list[str], unit: str) -> Section:
         )
         for name in free
     ]
-    priors = (f"{name}: {text}" for name, text in fit.priors.items())
+    priors = (f"{name} {'~ ' * ('(' in text)}{text}" for name, text in fit.priors.items())
     reading = (
         "The prior is what was assumed beforehand, and the posterior is what is known given the "
         "data. Where the two look alike, the data have said little. A prior that lies flat along "
@@ -136,7 +136,7 @@ def _estimates(fit: Fit, free: list[str], unit: str) -> Section:
         table(["", "Median", "95% range", "Mean", "SD"], rows),
         note(reading),
         figures.panels(panels),
-        note(f"Priors, with Gamma written as Gamma(shape, rate). {'; '.join(priors)}."),
+        note(f"Priors: {'; '.join(priors)}. A Gamma prior is written with its shape and rate."),
     ]
     return Section("Estimates", "Estimates and priors", body)
 

@@ -19,12 +19,13 @@ def plot_posterior(fit: Fit, name: str, ax: Axes) -> Axes:
     The prior is the one implied by those given. An improper one has no scale, and is left out.
     """
     values = _draws(fit, name, ax).ravel()
-    low, high = np.quantile(values, [0.002, 0.998])
+    low, high = np.quantile(values, [0.002, 0.998], method="inverted_cdf")
     is_whole, is_log = values.dtype.kind != "f", axes.needs_log(values)
     edges = axes.edges_for(values, low, high, is_whole)
-    heights = axes.shares(values, edges)
-    ax.stairs(heights, edges, fill=True, color=MODEL, alpha=0.6, linewidth=0, label="Posterior")
-    prior, top = prior_draws(fit._posterior).get(name), heights.max()
+    top, prior = (
+        axes.histogram(ax, values, edges, "Posterior"),
+        prior_draws(fit._posterior).get(name),
+    )
     if prior is not None and prior.size > 1 and not np.isnan(prior).all():
         middles, before = (edges[:-1] + edges[1:]) / 2, axes.shares(prior, edges)
         ax.plot(middles, before, color=CONTRAST, label="Prior", zorder=3)

@@ -71,6 +71,17 @@ def headlines(each: Iterable[Html]) -> Html:
     return tag("div", *each, class_="headlines")
 
 
+def alert(kind: str, lead: str, *rest: str) -> Html:
+    """A "doubtful" or "poor" banner."""
+    return tag("p", tag("b", lead), " ", *rest, class_=f"alert {kind}")
+
+
+def see_warnings(count: int) -> Html:
+    """A banner that points to the warnings."""
+    link = tag("a", "warning" if count == 1 else f"{count} warnings", href="#warnings")
+    return alert("doubtful", "Read these figures with care:", "see the ", link, " below.")
+
+
 def warnings_section(warnings: Sequence[str]) -> Section:
     """What a reader must know."""
     body = bullets(warnings, "warnings") if warnings else tag("p", "There are none.")

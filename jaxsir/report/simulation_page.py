@@ -15,10 +15,12 @@ from jaxsir.report import figures, markup, simulation_plots, words
 from jaxsir.report.findings import on_periods
 from jaxsir.report.markup import Section, bullets, headline, headlines, note, table, tag
 from jaxsir.report.simulation_plots import USUAL_RUNS, Courses, draw_courses, plot_final_size
-from jaxsir.report.words import counted, median_and_range, number, percent
+from jaxsir.report.words import counted, median_and_range, number
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.results import Outbreak, Status
 
+# Major outbreaks that are rarer than this do not describe the model.
+_NOTABLE_SHARE = 0.05
 _FAMILIES = {
     dist.Exponential: "exponential",
     dist.Delta: "fixed",
@@ -101,20 +103,18 @@ def _mean_period(model: SIR) -> float | None:
 def _findings(model: SIR, outbreaks: Outbreak, unit: str) -> Section:
     least = major_outbreak_size(model.population)
     is_major = outbreaks.final_size - model.initial - model.removed >= least
-    so_far = " before they were stopped" * bool(np.any(outbreaks.status == Status.HORIZON))
-    text = (
-        f"{int(is_major.sum()):,} of the {counted(is_major.size, 'run')} became major "
-        f"outbreaks{so_far}, with {least:,} new infections or more."
-    )
+    is_cut_short, share = np.any(outbreaks.status == Status.HORIZON), float(is_major.mean())
     tally = f"{int(is_major.sum()):,} of {counted(is_major.size, 'run')}"
-    cards = [headline("Chance of a major outbreak", percent(float(is_major.mean())), tally)]
-    shown, kind = (is_major, "a major outbreak") if is_major.any() else (~is_major, "a run")
+    text = f"{tally} became major outbreaks, with {least:,} new infections or more."
+    cards = [headline("Major outbreaks", f"{number(100 * share)}%", tally)]
+    are_common = share >= _NOTABLE_SHARE
+    shown, kind = (is_major, "a major outbreak") if are_common else (np.s_[:], "a run")
     size, peak, time, duration = (
         median_and_range(getattr(outbreaks, name)[shown])
         for name in ("final_size", "peak", "peak_time", "duration")
     )
     labels = [
-        label + ", if major" * bool(is_major.any())
+        label + ", if major" * are_common
         for label in ("Cases", "Peak infectious", f"Duration in {unit}")
     ]
     cards += [headline(a, *b) for a, b in zip(labels, (size, peak, duration), strict=True)]
@@ -124,7 +124,7 @@ def _findings(model: SIR, outbreaks: Outbreak, unit: str) -> Section:
     )
     reading = f"Each figure is the median for {kind}, and the range beside it holds 95% of them."
     body = [headlines(cards), tag("p", text), tag("p", course), note(reading)]
-    return Section("Findings", "Findings", body)
+    return Section("Findings", "Findings", [markup.see_warnings(1)] * bool(is_cut_short) + body)
 
 
 def _assumptions(model: SIR, unit: str) -> Section:
@@ -168,7 +168,7 @@ def _sizes(outbreaks: Outbreak, unit: str) -> Section:
         "duration": f"Duration ({unit})",
     }
     rows = (
-        [label, *median_and_range(values, 3), number(float(values.mean(dtype=float)))]
+        [label, *median_and_range(values, 3), words.estimate(values.mean(dtype=float))]
         for name, label in labels.items()
         for values in [getattr(outbreaks, name)]
     )

@@ -35,12 +35,12 @@ class CheckWords(NamedTuple):
 
 
 CHECKS = {
-    "final_size": CheckWords("Number of cases", "All that were recorded.", "the number of cases"),
+    "final_size": CheckWords("Cases", "All that were recorded.", "the number of cases"),
     "duration": CheckWords("Duration", "From the first case to the last.", "how long it lasted"),
     "peak_count": CheckWords(
-        "Height of the peak", "The most cases in one interval.", "the height of the peak"
+        "Peak height", "The most cases in one interval.", "the height of the peak"
     ),
-    "peak_time": CheckWords("Time to the peak", "From the first case.", "the time of the peak"),
+    "peak_time": CheckWords("Time to peak", "From the first case.", "the time of the peak"),
     "longest_gap": CheckWords(
         "Longest gap", "Between one case and the next.", "the longest gap between cases"
     ),
