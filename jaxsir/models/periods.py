@@ -48,7 +48,7 @@ def check_family(period: Any) -> None:
 def reaches_below_zero(law: dist.Distribution) -> bool:
     """Whether `law` is known to have negative values in its support."""
     with jax.ensure_compile_time_eval():
-        is_supported = law.support(np.float32(-1e-30))
+        is_supported = law.support(jnp.float32(-1e-30))
     return not is_traced(is_supported) and bool(np.any(is_supported))
 
 
