@@ -6,11 +6,14 @@ from jaxsir.likelihood.augmented import (
     infectious_before,
     log_product,
 )
+from jaxsir.likelihood.final_size import final_size_distribution, final_size_log_likelihood
 from jaxsir.likelihood.marginal import marginal_log_likelihood
 
 __all__ = [
     "augmented_log_likelihood",
     "exposure",
+    "final_size_distribution",
+    "final_size_log_likelihood",
     "infectious_before",
     "log_product",
     "marginal_log_likelihood",
