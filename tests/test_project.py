@@ -14,6 +14,7 @@ LAYERS = [
     "simulation",
     "likelihood",
     "mcmc",
+    "interop",
     "analysis",
     "report",
     "cli",

@@ -1,1 +1,18 @@
-"""Working with other libraries."""
+"""Working with other libraries: distributions and a Gibbs block for a NumPyro model of your own."""
+
+from jaxsir.interop.final_size import FinalSize
+from jaxsir.interop.gibbs import HistoryGibbs
+from jaxsir.interop.history import History
+from jaxsir.interop.observations import as_counts, as_times
+from jaxsir.interop.removal_counts import RemovalCounts
+from jaxsir.interop.removal_times import RemovalTimes
+
+__all__ = [
+    "FinalSize",
+    "History",
+    "HistoryGibbs",
+    "RemovalCounts",
+    "RemovalTimes",
+    "as_counts",
+    "as_times",
+]
