@@ -3,11 +3,12 @@
 The public names are those listed here, and in `__all__` of the modules among them.
 """
 
-from jaxsir import likelihood, mcmc, report
+from jaxsir import interop, likelihood, mcmc, report
 from jaxsir.analysis.calibrate import calibrate
 from jaxsir.analysis.calibration import Calibration
 from jaxsir.analysis.check import check
 from jaxsir.analysis.check_result import Check
+from jaxsir.analysis.estimate import Estimate, estimate
 from jaxsir.analysis.fit import fit, fit_latent_grid
 from jaxsir.analysis.forecast import Forecast, forecast
 from jaxsir.analysis.result import Fit, FitWarning
@@ -27,6 +28,7 @@ __all__ = [
     "Calibration",
     "Cases",
     "Check",
+    "Estimate",
     "EventType",
     "Fit",
     "FitWarning",
@@ -38,9 +40,11 @@ __all__ = [
     "calibrate",
     "check",
     "ensemble",
+    "estimate",
     "fit",
     "fit_latent_grid",
     "forecast",
+    "interop",
     "likelihood",
     "load_fit",
     "mcmc",

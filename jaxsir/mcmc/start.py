@@ -1,5 +1,8 @@
 """Starting points that are possible under the data, and spread more widely than the posterior."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,27 +16,59 @@ from jaxsir.mcmc.posterior import (
     with_held_values,
     with_quantity,
 )
-from jaxsir.models.priors import Prior
+from jaxsir.models.priors import NAMES, Prior
 from jaxsir.numerics import streams
+from jaxsir.numerics.checks import InputError, one_number, positive
 from jaxsir.numerics.native import native
 
 _MOST_ATTEMPTS = 200
 
+# The names that can set each of a posterior's four priors' quantities.
+_ALIASES = ("beta", "R0"), ("gamma", "mean_period"), ("shape",), ("latent",)
+
 Search = tuple[Array, State, Array]
+Values = dict[str, Any]
 
 
-@jax.jit
-def initial_state(key: Array, posterior: Posterior) -> State:
+def initial_state(
+    key: Array, posterior: Posterior, start: Mapping[str, Any] | None = None
+) -> State:
     """A random state from which a chain can start.
 
     The mean period starts within a factor of e of a guess from the spread of the removals, and
     beta within a factor of e of its best value for the infection times drawn. If the model and
     priors make the data impossible, `posterior.log_density` of the result is `-inf`.
+
+    Args:
+        start: Values to take instead, by name: "beta" or "R0", "gamma" or "mean_period", "shape"
+            and "latent". The infection times are still random.
     """
+    return _search(key, posterior, checked_start(start, posterior))
+
+
+def checked_start(start: Mapping[str, Any] | None, posterior: Posterior) -> Values:
+    """`start` as a dict of numbers. Raises unless each is for a parameter that is estimated."""
+    if not isinstance(start, Mapping | None):
+        raise InputError('start must come from jaxsir.estimate, or be a dict such as {"R0": 1.5}.')
+    given = dict(start or {})
+    for name in given:
+        if name not in NAMES:
+            raise InputError(f'There is no parameter "{name}". start takes {", ".join(NAMES)}.')
+    for names, prior in zip(_ALIASES, posterior.priors.each, strict=True):
+        named = [name for name in names if name in given]
+        if len(named) > 1:
+            raise InputError(f"Give a start for {names[0]} or for {names[1]}, not for both.")
+        if named and prior.is_fixed:
+            raise InputError(f"{named[0]} takes no start, since {prior.on} is not estimated.")
+    return {name: one_number(given[name], f"The start of {name}", positive) for name in given}
+
+
+@jax.jit
+def _search(key: Array, posterior: Posterior, start: Values) -> State:
     stream = streams.from_key(key)
 
     def attempt(search: Search) -> Search:
-        state = _candidate(streams.substream(stream, search[0]), posterior, search[0])
+        state = _candidate(streams.substream(stream, search[0]), posterior, search[0], start)
         return search[0] + 1, state, jnp.isfinite(posterior.log_density(state))
 
     nothing = jnp.int32(0), blank_state(posterior), jnp.bool_(False)
@@ -42,7 +77,7 @@ def initial_state(key: Array, posterior: Posterior) -> State:
     )[1]
 
 
-def _candidate(stream: Array, posterior: Posterior, failures: Array) -> State:
+def _candidate(stream: Array, posterior: Posterior, failures: Array, start: Values) -> State:
     priors, is_recorded = posterior.priors, posterior.is_recorded
     removal = _recorded_removals(streams.substream(stream, 6), posterior)
     uniform, _ = streams.uniforms(stream, jnp.arange(5, dtype=jnp.int32))
@@ -51,8 +86,12 @@ def _candidate(stream: Array, posterior: Posterior, failures: Array) -> State:
     def within(prior: Prior, guess: Array, index: int) -> Array:
         return _within_support(streams.substream(stream, index), prior, guess)
 
-    shape = within(priors.shape, _typical(priors.shape) * factor[0], 0)
-    latent = within(priors.latent, _typical(priors.latent) * factor[1], 1)
+    def as_given(state: State, names: tuple[str, ...]) -> State:
+        name = next((name for name in names if name in start), None)
+        return state if name is None else with_quantity(posterior, state, name, start[name])
+
+    shape = start.get("shape", within(priors.shape, _typical(priors.shape) * factor[0], 0))
+    latent = start.get("latent", within(priors.latent, _typical(priors.latent) * factor[1], 1))
     unit_mean = posterior.family.mean(shape)
     centred = removal - jnp.where(is_recorded, removal, 0).sum() / posterior.count
     spread = jnp.sqrt(jnp.where(is_recorded, centred**2, 0).sum() / posterior.count)
@@ -60,7 +99,7 @@ def _candidate(stream: Array, posterior: Posterior, failures: Array) -> State:
     state = blank_state(posterior)._replace(gamma=gamma, shape=shape, latent=latent)
     name = priors.time_scale.on
     scale = within(priors.time_scale, quantities(posterior, state)[name], 2)
-    state = with_quantity(posterior, state, name, scale)
+    state = as_given(with_quantity(posterior, state, name, scale), _ALIASES[1])
 
     periods = posterior.family.draw(streams.substream(stream, 3), shape, len(removal)) / state.gamma
     if posterior.is_ongoing:
@@ -80,7 +119,8 @@ def _candidate(stream: Array, posterior: Posterior, failures: Array) -> State:
     state = state._replace(beta=jnp.where(state.exposure > 0, best, state.gamma) * factor[3])
     name = priors.transmission.on
     transmission = within(priors.transmission, quantities(posterior, state)[name], 5)
-    return with_held_values(posterior, with_quantity(posterior, state, name, transmission))
+    state = as_given(with_quantity(posterior, state, name, transmission), _ALIASES[0])
+    return with_held_values(posterior, state)
 
 
 def _recorded_removals(stream: Array, posterior: Posterior) -> Array:
