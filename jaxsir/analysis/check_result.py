@@ -81,6 +81,9 @@ def as_text(check: Check) -> str:
         f"counted in intervals of {check.interval:.10g}",
         f"Curve checks: {check.curve_selection or 'not made'}",
     ]
+    if check.cases.origin is not None:
+        peak = check.cases.when(check.observed["peak_time"])
+        lines.append(f"Times are in days from the first case. The observed peak began on {peak}")
     return "\n".join([*lines, "", str(check.summary()), "", verdict])
 
 

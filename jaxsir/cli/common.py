@@ -4,6 +4,7 @@ import json
 import math
 import sys
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Annotated, Any
 
 import jax
@@ -14,6 +15,12 @@ from jaxsir.numerics.checks import InputError, whole_number
 
 Seed = Annotated[int, typer.Option(metavar="S", help="The same seed repeats a result exactly.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE.html", help="Write a report, as one web page.")
+]
+TimeUnit = Annotated[
+    str | None, typer.Option(metavar="NAME", help="What a report calls the times, such as days.")
+]
 Period = Annotated[
     str,
     typer.Option(
@@ -44,6 +51,12 @@ def at_most_one(options: Mapping[str, Any]) -> None:
         raise InputError(f"Give {' or '.join(options)}, not both.")
 
 
+def require_report_for(time_unit: str | None, report: Path | None) -> None:
+    """Raise if `--time-unit` would have no effect."""
+    if time_unit is not None and report is None:
+        raise InputError("--time-unit only names the times in a report. Add --report FILE.html.")
+
+
 def as_words(when: str | float) -> str:
     """A date or a time, for people."""
     return when if isinstance(when, str) else f"{when:.15g}"
@@ -67,11 +80,16 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def warn(warning: str) -> None:
+    """Print a warning on standard error."""
+    print(f"Warning: {warning}", file=sys.stderr)
+
+
 def print_notes(warnings: Iterable[str], seconds: Mapping[str, float]) -> None:
     """Print warnings and timings on standard error."""
     sys.stdout.flush()
     for warning in warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+        warn(warning)
     print(
         f"Ran in {seconds['run']:.2f} s, after {seconds['compile']:.2f} s of compilation.",
         file=sys.stderr,

@@ -1,6 +1,6 @@
 """`jaxsir fit`."""
 
-from jaxsir.cli import common
+from jaxsir.cli import common, reporting
 from jaxsir.cli.fitting import FitFlags, as_object
 from jaxsir.cli.flags import with_flags
 
@@ -17,3 +17,4 @@ def fit(flags: FitFlags) -> None:
         print(flags.as_text(fits))
     warnings = dict.fromkeys(text for result in fits for text in result.warnings)
     common.print_notes(warnings, fits[0].seconds)
+    reporting.report_fit(flags, fits[0])

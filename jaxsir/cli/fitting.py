@@ -8,10 +8,11 @@ from typing import Annotated, Any
 import jaxsir
 from jaxsir.analysis import saving
 from jaxsir.cli import common, saved
-from jaxsir.cli.common import AsJson
+from jaxsir.cli.common import AsJson, Report, TimeUnit
 from jaxsir.cli.flags import DataFlags, ModelFlags, option, prior_option, values_or_estimate
 from jaxsir.numerics.checks import InputError
 from jaxsir.numerics.files import require_writable
+from jaxsir.report.words import checked_unit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +36,8 @@ class FitFlags(ModelFlags, DataFlags):
     out: Annotated[
         Path | None, option("FILE", "Save the fit as .nc, or its draws alone as .csv.")
     ] = None
+    report: Report = None
+    time_unit: TimeUnit = None
 
     @property
     def latents(self) -> list[Any]:
@@ -50,14 +53,22 @@ class FitFlags(ModelFlags, DataFlags):
         """
         if self.out is not None:
             self.require_output(self.out, *saving.SUFFIXES)
+        if self.report is not None:
+            self.require_output(self.report, ".html")
+        common.require_report_for(self.time_unit, self.report)
+
+        def accept(cases: jaxsir.Cases, has_latent: bool) -> None:
+            checked_unit(self.time_unit, cases.origin is not None)
+            require(cases, has_latent)
+
         if saved.is_saved(self.source):
             given = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
             fit = saved.loaded(self.source, given)
-            require(fit.cases, fit._posterior.priors.has_latent)
+            accept(fit.cases, fit._posterior.priors.has_latent)
             results = [fit]
         else:
             fitter, cases = self._fitter(), self.read()
-            require(cases, self.latents != [0])
+            accept(cases, self.latents != [0])
             results = fitter(cases)
         if self.out is not None:
             jaxsir.save_fit(results[0], self.out)

@@ -9,7 +9,7 @@ import typer
 import jaxsir
 from jaxsir.analysis.forecast import checked_request
 from jaxsir.analysis.summary import Summary, describe
-from jaxsir.cli import common
+from jaxsir.cli import common, reporting
 from jaxsir.cli.fitting import FitFlags, as_object
 from jaxsir.cli.flags import with_flags
 
@@ -48,6 +48,7 @@ def forecast(
     else:
         print(f"{flags.as_text([fit])}\n\n{_as_text(result)}")
     common.print_notes(result.warnings, seconds)
+    reporting.report_fit(flags, fit, forecast=result)
 
 
 def _dates(result: jaxsir.Forecast) -> dict[str, dict[str, Any]]:

@@ -11,6 +11,7 @@ import typer
 
 import jaxsir
 from jaxsir.cli.calibrate import calibrate
+from jaxsir.cli.check import check
 from jaxsir.cli.fit import fit
 from jaxsir.cli.forecast import forecast
 from jaxsir.cli.simulate import simulate
@@ -24,6 +25,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(fit)
+app.command()(check)
 app.command()(forecast)
 app.command()(simulate)
 app.command()(calibrate)

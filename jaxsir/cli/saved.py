@@ -9,7 +9,7 @@ import jaxsir
 from jaxsir.numerics.checks import InputError
 
 # These say what to do with a fit, and not how to make it.
-_STILL_APPLY = ("source", "seed", "as_json", "out", "report")
+_STILL_APPLY = ("source", "seed", "as_json", "out", "report", "time_unit")
 
 
 def is_saved(source: str) -> bool:

@@ -9,12 +9,14 @@ import typer
 
 import jaxsir
 from jaxsir.analysis.summary import Summary, describe
-from jaxsir.cli import common
-from jaxsir.cli.common import AsJson, Period, Seed
+from jaxsir.cli import common, reporting
+from jaxsir.cli.common import AsJson, Period, Report, Seed, TimeUnit
 from jaxsir.models.families import named_period, unit_mean
 from jaxsir.numerics.checks import InputError, enforce, non_negative, positive
-from jaxsir.numerics.files import replacing
+from jaxsir.numerics.files import replacing, require_writable
 from jaxsir.numerics.stopwatch import stopwatch
+from jaxsir.report.simulation_page import USUAL_TITLE, horizon_warnings, simulation_page
+from jaxsir.report.words import checked_unit
 
 _QUANTITIES = ("final_size", "duration", "peak", "peak_time")
 _ROWS_AT_ONCE = 65_536
@@ -43,6 +45,8 @@ def simulate(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="Write one row for each run.")
     ] = None,
+    report: Report = None,
+    time_unit: TimeUnit = None,
 ) -> None:
     """Simulate outbreaks exactly, and summarise them."""
     key, units = common.key_of(seed), unit_mean(period, shape)
@@ -53,6 +57,10 @@ def simulate(
     enforce([non_negative(transmission, flag)])
     beta = transmission if r0 is None else transmission * gamma / units
     model = jaxsir.SIR(population, beta, named_period(period, shape, gamma), initial=initial)
+    common.require_report_for(time_unit, report)
+    unit = checked_unit(time_unit, is_dated=False)
+    if report is not None:
+        require_writable(report, ".html")
 
     with nullcontext() if out is None else replacing(out, ".csv") as file:
         with stopwatch() as seconds:
@@ -65,12 +73,7 @@ def simulate(
         if file is not None:
             _write_rows(file, outbreaks)
 
-    warnings = []
-    if cut_short := counts[jaxsir.Status.HORIZON]:
-        warnings.append(
-            f"{cut_short:,} of {runs:,} runs were still going at time {until:g}. "
-            "Their figures describe the outbreak up to then, not its end."
-        )
+    warnings = horizon_warnings(outbreaks, until)
     events = int(outbreaks.event_count.sum(dtype=np.int64))
     if as_json:
         statuses = {status.name.lower(): count for status, count in counts.items() if count}
@@ -84,6 +87,11 @@ def simulate(
         print(f"Rates:   {rates}, R0 {beta * units / gamma:.4g}")
         print(f"Runs:    {runs:,}, with {events:,} events in all, seed {seed}\n\n{summary}")
     common.print_notes(warnings, seconds)
+    if report is not None:
+        line = reporting.command_line()
+        reporting.write(
+            report, simulation_page(key, model, outbreaks, until, USUAL_TITLE, unit, line)
+        )
 
 
 def _one_of(options: dict[str, float | None]) -> tuple[str, float]:

@@ -19,6 +19,7 @@ from jaxsir.report.words import counted, median_and_range, number
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.results import Outbreak, Status
 
+USUAL_TITLE = "Simulated outbreaks"
 # Major outbreaks that are rarer than this do not describe the model.
 _NOTABLE_SHARE = 0.05
 _FAMILIES = {
@@ -36,7 +37,7 @@ def write_simulation(
     runs: int = 1_000,
     *,
     until: float | None = None,
-    title: str = "Simulated outbreaks",
+    title: str = USUAL_TITLE,
     time_unit: str | None = None,
     command: str | None = None,
 ) -> None:
