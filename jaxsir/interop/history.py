@@ -26,6 +26,10 @@ from jaxsir.numerics.packing import Packed, Shape, broadcast, pack
 
 # The model gives beta and the whole period, so the kernels' own parameters are held.
 _HELD = {"beta": 1.0, "gamma": 1.0}
+_NOT_SIMULATED = (
+    "A History holds the data, so it cannot be simulated. Give Predictive the posterior draws of "
+    "this site too, and simulate new outbreaks with jaxsir.simulate."
+)
 
 
 class History(dist.Distribution):
@@ -87,10 +91,11 @@ class History(dist.Distribution):
 
     def sample_with_intermediates(self, key: Array, sample_shape: Shape = ()) -> NoReturn:
         """Refuse to be simulated. NumPyro calls this for a draw, and `sample` for a start."""
-        raise InputError(
-            "A History holds the data, so it cannot be simulated. Give Predictive the posterior "
-            "draws of this site too, and simulate new outbreaks with jaxsir.simulate."
-        )
+        raise InputError(_NOT_SIMULATED)
+
+    def mask(self, mask: ArrayLike) -> dist.Distribution:
+        """The masked site, which refuses too: `Predictive` masks every site before it draws."""
+        return self if mask is True else _MaskedHistory(self, mask)
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The joint log density of the history and the data, up to a constant."""
@@ -100,6 +105,11 @@ class History(dist.Distribution):
         batch = batches.common_shape(value=times.shape[:-2], distribution=self.batch_shape)
         times = broadcast(times, batch + self.event_shape)
         return for_each_outbreak(_log_density, self, batch, times)
+
+
+class _MaskedHistory(dist.MaskedDistribution):
+    def sample(self, key: Array, sample_shape: Shape = ()) -> NoReturn:
+        raise InputError(_NOT_SIMULATED)
 
 
 def _posteriors(cases: Cases | Sequence[Cases], max_infected: int | None) -> Posterior:
