@@ -83,18 +83,25 @@ def join(trees: Sequence[Any], axis: int) -> Any:
 
 
 def start(
-    key: Array, sampler: Sampler, posteriors: Sequence[Posterior], chains: int, keep_times: bool
+    key: Array,
+    sampler: Sampler,
+    posteriors: Sequence[Posterior],
+    chains: int,
+    keep_times: bool,
+    values: dict[str, Any],
 ) -> Chains:
-    """Dispersed chains. Chain c has one key, whatever the posterior or number of chains."""
+    """Chains dispersed but for any `values`. Chain c has one key, whatever the others."""
     started = [
-        jax.device_get(_start(key, posterior, np.arange(chains))) for posterior in posteriors
+        jax.device_get(_start(key, posterior, np.arange(chains), values))
+        for posterior in posteriors
     ]
     for posterior, (_, _, possible) in zip(posteriors, started, strict=True):
         if not possible.all():
             hint = " A latent period may be too long for the gaps." * posterior.priors.has_latent
             raise InputError(
                 "The model cannot produce these data: no infection times were found that give "
-                f"every case but one a source.{hint} Try another period, or wider priors."
+                f"every case but one a source.{hint} Try another period, or wider priors"
+                + (", or another start." if values else ".")
             )
     tunings = [
         adaptation.first_tuning(sampler, p, s[1]) for p, s in zip(posteriors, started, strict=True)
@@ -204,10 +211,12 @@ def _kept(trace: Trace, steps: range, with_ages: range | None) -> Trace:
 
 
 @jax.jit
-def _start(key: Array, posterior: Posterior, chains: Array) -> tuple[Array, State, Array]:
+def _start(
+    key: Array, posterior: Posterior, chains: Array, values: dict[str, Any]
+) -> tuple[Array, State, Array]:
     def start_one(chain: Array) -> tuple[Array, State, Array]:
         words = jax.random.bits(jax.random.fold_in(key, chain), (2, 2), jnp.uint32)
-        state = initial_state(streams.to_key(words[0]), posterior)
+        state = initial_state(streams.to_key(words[0]), posterior, values)
         return words[1], state, jnp.isfinite(posterior.log_density(state))
 
     return lax.map(start_one, chains)

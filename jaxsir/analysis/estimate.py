@@ -19,7 +19,8 @@ from jaxsir.data.cases import Cases
 from jaxsir.interop.observations import from_first_removal
 from jaxsir.likelihood.births import Sizes
 from jaxsir.likelihood.removals import removals_of
-from jaxsir.mcmc.posterior import padded_length
+from jaxsir.mcmc.posterior import Posterior, padded_length
+from jaxsir.mcmc.start import checked_start
 from jaxsir.models.priors import Prior, priors_of
 from jaxsir.numerics.checks import InputError, is_traced
 
@@ -107,6 +108,14 @@ def estimate(cases: Cases, *, priors: Mapping[str, Any] | None = None) -> Estima
     for doubt in result.warnings:
         warnings.warn(doubt, FitWarning, stacklevel=2)
     return result
+
+
+def start_from(start: Estimate | Mapping[str, Any] | None, posterior: Posterior) -> dict[str, Any]:
+    """The values at which `fit` starts. R0 and the mean period mean the same for any period."""
+    if isinstance(start, Estimate):
+        priors = zip(("R0", "mean_period"), posterior.priors.each, strict=False)
+        start = {name: start.values[name] for name, prior in priors if not prior.is_fixed}
+    return checked_start(start, posterior)
 
 
 def _priors(given: Mapping[str, Any] | None) -> tuple[Prior, Prior]:

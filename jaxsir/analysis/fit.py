@@ -15,6 +15,7 @@ from jaxsir.analysis import chains as running
 from jaxsir.analysis import plateau, room
 from jaxsir.analysis import summary as summaries
 from jaxsir.analysis.chains import Chains
+from jaxsir.analysis.estimate import Estimate, start_from
 from jaxsir.analysis.progress import progress_bar
 from jaxsir.analysis.result import Fit, announced, extended, fits_of, unjudged
 from jaxsir.data.cases import Cases
@@ -46,6 +47,7 @@ class _Options(NamedTuple):
     warmup: int | None
     keep_infection_times: bool
     progress: bool | None
+    start: Estimate | Mapping[str, Any] | None = None
 
 
 def fit(
@@ -60,6 +62,7 @@ def fit(
     chains: int = 4,
     draws: int | None = None,
     warmup: int | None = None,
+    start: Estimate | Mapping[str, Any] | None = None,
     keep_infection_times: bool = False,
     progress: bool | None = None,
 ) -> Fit:
@@ -79,6 +82,8 @@ def fit(
         draws: The draws in each chain. By default, as many as it takes for an ESS of 1,000 and
             an R-hat under 1.01, up to a limit that depends on the sampler and the data.
         warmup: The steps that each chain takes first, to adapt. They are not kept.
+        start: What `estimate` returned, or values by the names of `priors`. By default the chains
+            start far apart, which makes R-hat a stricter test.
         keep_infection_times: Keep every draw's infection times, and not only their sum.
         progress: Report progress on standard error. By default, only to a terminal.
 
@@ -90,7 +95,7 @@ def fit(
     """
     with jax.enable_x64(True):
         posterior = posterior_of(cases, period=period, shape=shape, latent=latent, priors=priors)
-    options = _Options(sampler, chains, draws, warmup, keep_infection_times, progress)
+    options = _Options(sampler, chains, draws, warmup, keep_infection_times, progress, start)
     (result,), seconds = _sample(key, cases, [posterior], options)
     return announced(result, seconds)
 
@@ -188,6 +193,7 @@ def _sample(
     warmup = whole_number(sampler.warmup if warmup is None else warmup, "warmup", 0, _MOST_STEPS)
     first = max(100, sampler.first_draws // chain_count)
     first = whole_number(first if draws is None else draws, "draws", 1, _MOST_STEPS)
+    start = start_from(options.start, posteriors[0])
     summaries.diagnostics_library()
 
     def warmed_up(untuned: Chains | None = None) -> Chains:
@@ -205,7 +211,9 @@ def _sample(
         ):
             most, left_out = min(most, cases.population - 1), weight
             kept = [each.with_max_infected(int(min(most, each.max_infected))) for each in kept]
-        chains = running.start(key, sampler, kept, chain_count, bool(options.keep_infection_times))
+        chains = running.start(
+            key, sampler, kept, chain_count, bool(options.keep_infection_times), start
+        )
         return replace(chains, most_infected=most, plateau=left_out, seed=_seed_of(key))
 
     with jax.enable_x64(True), stopwatch() as seconds:
