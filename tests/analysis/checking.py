@@ -31,6 +31,7 @@ def stand_in(cases, *, beta, gamma, more=(), **model):
         seed=None,
         converged=True,
         warnings=[],
+        seconds={"compile": 0.0, "run": 0.0},
         _summary=Summary({name: describe(values) | diagnostics for name, values in draws.items()}),
         _posterior=posterior,
         _stride=1,
