@@ -12,7 +12,14 @@ from jaxsir.analysis import check_curves
 from jaxsir.analysis.check_curves import MOST_POINTS, at_points
 from jaxsir.analysis.check_result import CURVE_CHECKS, Check, p_value
 from jaxsir.analysis.check_statistics import Statistic, built_in, since_first, usual_interval
-from jaxsir.analysis.conditioning import FEWEST_REPLICATES, Selection, Sizes, TooCostlyError, select
+from jaxsir.analysis.conditioning import (
+    FEWEST_REPLICATES,
+    Selection,
+    Sizes,
+    TooCostlyError,
+    TooRareError,
+    select,
+)
 from jaxsir.analysis.replicates import Replicator
 from jaxsir.analysis.result import Fit, require_fit
 from jaxsir.analysis.summary import major_outbreak_size
@@ -196,17 +203,21 @@ def _samples(
             matched = _sample(replicator, near, wanted, budget)
     except TooCostlyError as error:
         if condition == "final_size" and is_chosen:
-            raise InputError(f"{error} Raise --effort, or use --condition all.") from None
+            raise _with_cure(error) from None
         condition = "all" if condition == "final_size" else condition
-        notes = [f"The curve checks were not made. {error} Raise --effort to try for longer."]
+        notes = [f"The curve checks were not made. {error} Raise --effort in jaxsir check."]
     if condition == "final_size" and matched is not None:
         return condition, matched, matched, notes
     sizes = Sizes(major if condition == "major" else 1, population)
     try:
         return condition, _sample(replicator, [sizes], functions, budget, False), matched, notes
     except TooCostlyError as error:
-        other = ", or use --condition all" * (condition == "major")
-        raise InputError(f"{error} Raise --effort{other}.") from None
+        raise _with_cure(error) from None
+
+
+def _with_cure(error: TooCostlyError) -> InputError:
+    other = ", or use --condition all" * isinstance(error, TooRareError)
+    return InputError(f"{error} Raise --effort{other}.")
 
 
 def _sample(
@@ -228,12 +239,17 @@ def _sample(
 
 
 def _on_selections(sample: _Sample, matched: _Sample | None, count: int) -> Iterator[str]:
+    if sample.selection.replicates < FEWEST_REPLICATES:
+        yield (
+            f"With only {sample.selection.replicates} replicates, no statistic can fail its check. "
+            "Raise --replicates or --effort."
+        )
     for each in dict.fromkeys(one.selection for one in (sample, matched) if one is not None):
         sizes = Sizes(each.least_cases, each.most_cases)
         if matched is not None and each == matched.selection and sizes != (count, count):
             yield (
                 f"Outbreaks of exactly {count:,} cases are too slow to find, so those of {sizes} "
-                "stand in for them. Raise --effort to narrow that."
+                "stand in for them. To narrow that, raise --effort in jaxsir check."
             )
         share = each.draws_left_out / (each.replicates + each.draws_left_out)
         if share > _NOTABLE_SHARE_LEFT_OUT:

@@ -33,6 +33,10 @@ class TooCostlyError(InputError):
     """Too few replicates of the wanted size can be found within the budget."""
 
 
+class TooRareError(TooCostlyError):
+    """The cause is the size that was wanted, and not the cost of each run."""
+
+
 class Sizes(NamedTuple):
     """A range of the number of cases, with both its ends."""
 
@@ -80,7 +84,7 @@ def select(
         if count >= min(replicator.count, _ENOUGH_REPLICATES):
             break
     if count < FEWEST_REPLICATES:
-        raise TooCostlyError(_too_costly(pilot, sizes))
+        raise _too_costly(pilot, sizes)
     rate = sizes.hold(pilot).mean()
     smallest_round = _SMALLEST_ROUND if _SMALLEST_ROUND * cost < budget / 50 else 1
 
@@ -95,7 +99,7 @@ def select(
         pending, tried = pending[~has_hit], tried + attempts
         spent += replicator.cost_of_sizes(trials.events).sum()
     if len(pending) > count / 2:
-        raise TooCostlyError(
+        raise TooRareError(
             f"Of {count:,} draws, {len(pending):,} gave no outbreak of {sizes} in {tried:,} "
             "attempts, so the rest would not stand for the posterior."
         )
@@ -125,11 +129,13 @@ def _affordable(replicator: Replicator, pilot: Trials, sizes: Sizes, budget: flo
     return int(budget / (search + replicator.cost_of_times(pilot.events[hits].mean())))
 
 
-def _too_costly(pilot: Trials, sizes: Sizes) -> str:
+def _too_costly(pilot: Trials, sizes: Sizes) -> TooCostlyError:
     hits, runs = int(sizes.hold(pilot).sum()), len(pilot.size)
     if hits > runs / 10:
-        return f"Outbreaks this large are too slow to simulate {FEWEST_REPLICATES} times."
-    return (
+        return TooCostlyError(
+            f"Outbreaks this large are too slow to simulate {FEWEST_REPLICATES} times."
+        )
+    return TooRareError(
         f"Only {hits:,} of {runs:,} simulated outbreaks had {sizes}, which is too rare to find "
         f"{FEWEST_REPLICATES} of them in the time allowed."
     )

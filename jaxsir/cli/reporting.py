@@ -45,7 +45,7 @@ def report_fit(
             common.warn(why_not)
         if check is not None and check.failed:
             common.warn(f"The model fits poorly. These checks fail: {', '.join(check.failed)}.")
-    title, unit = _TITLES_AND_UNITS.get(flags.source.lower(), (Path(flags.source).name, None))
+    title, unit = _TITLES_AND_UNITS.get(flags.source.lower(), (Path(flags.source).stem, None))
     unit = flags.time_unit or unit
     write(flags.report, fit_page(fit, check, why_not, forecast, title, unit, command_line()))
 

@@ -25,8 +25,8 @@ def plot_ranks(calibration: Calibration, name: str, ax: Axes) -> Axes:
     edges = 100 * np.append(0, chances.cumsum())
     low, high = binom.interval(0.99, sum(counts), chances)
     widths, label = np.diff(edges), "99% if uniform"
-    ax.bar(edges[:-1], counts, widths, align="edge", color=MODEL, alpha=0.6, ec="white")
-    ax.stairs(high, edges, baseline=low, fill=True, color=CONTRAST, alpha=0.25, lw=0, label=label)
+    ax.bar(edges[:-1], counts, widths, align="edge", color=MODEL, alpha=0.75, ec="white")
+    ax.stairs(high, edges, baseline=low, fill=True, color="#e3e7eb", zorder=0, label=label)
     ax.set_ylim(0, 1.05 * max(*counts, *high))
     axes.scale(ax, "y", is_whole=True)
     label = f"{PARAMETERS.get(name, name)}: rank of the true value (%)"

@@ -12,7 +12,7 @@ from jaxsir.report.markup import Html, tag
 Plot = Callable[[Axes], object]
 
 # In inches. A picture is shown at about this size, so that its text matches the page's.
-_THIRD, _HALF, _NARROW, _WIDE = (3.1, 1.95), (4.3, 2.1), (3.7, 2.6), (9.2, 2.9)
+_THIRD, _HALF, _NARROW, _WIDE = (3.1, 1.95), (3.8, 1.9), (3.7, 2.6), (9.2, 2.9)
 _STYLE = {
     "font.size": 9.5,
     "font.sans-serif": ["Helvetica Neue", "Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],

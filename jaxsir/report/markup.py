@@ -1,6 +1,7 @@
 """HTML in which text stays text: whatever was not made here is escaped."""
 
 import html
+import re
 from collections.abc import Iterable, Sequence
 from importlib import metadata, resources
 from typing import NamedTuple
@@ -82,9 +83,16 @@ def see_warnings(count: int) -> Html:
     return alert("doubtful", "Read these figures with care:", "see the ", link, " below.")
 
 
+def _with_whole_flags(text: str) -> Html:
+    """Text in which no line breaks at the hyphens of a flag."""
+    parts = enumerate(re.split(r"((?<!\S)--[a-z][a-z0-9-]{1,20})", text))
+    return tag("span", *(tag("span", part, class_="flag") if i % 2 else part for i, part in parts))
+
+
 def warnings_section(warnings: Sequence[str]) -> Section:
     """What a reader must know."""
-    body = bullets(warnings, "warnings") if warnings else tag("p", "There are none.")
+    body = bullets(map(_with_whole_flags, warnings), "warnings")
+    body = body if warnings else tag("p", "There are none.")
     return Section("Warnings", "Warnings", [body])
 
 
@@ -92,7 +100,7 @@ def command_section(command: str | None, how: str) -> Section:
     """How to get the same page again."""
     versions = " and ".join(f"{name} {metadata.version(name)}" for name in ("jaxsir", "jax"))
     made = "Made from Python" if command is None else "Made"
-    body = [] if command is None else [tag("pre", tag("code", command))]
+    body = [] if command is None else [tag("pre", tag("code", _with_whole_flags(command)))]
     return Section(
         "Reproduce", "To reproduce this", [*body, note(f"{made} with {versions}. {how}")]
     )

@@ -83,6 +83,8 @@ def test_draws_that_never_give_the_size_are_counted_and_too_many_are_refused():
     some = jaxsir.check(KEY, stand_in(CASES, beta=[0, 1, 1, 1], gamma=0.5), **options)
     assert (some.selection.replicates, some.selection.draws_left_out) == (300, 100)
     assert "25% of the draws gave no outbreak of 3 to 30 cases" in some.warnings[0]
+    few = jaxsir.check(KEY, stand_in(CASES, beta=[0, 1], gamma=0.5), replicates=200, effort=0.02)
+    assert "With only 100 replicates, no statistic can fail" in few.warnings[0]
     with pytest.raises(ValueError, match="Of 400 draws, 300 gave no outbreak of 3 to 30 cases"):
         jaxsir.check(KEY, stand_in(CASES, beta=[0, 0, 0, 1], gamma=0.5), **options)
 

@@ -46,7 +46,7 @@ def test_check_flags_two_waves_in_json_and_in_the_report(command, source):
     page = Page(Path("a.html"))
     assert "Wrote a.html" in notes
     assert "The model fits these data poorly" in page.text
-    assert f"Outbreak report: {source}" in page.text
+    assert "Outbreak report: <i>it's" in page.text
     assert shlex.join(sys.argv) in page.text
 
 
