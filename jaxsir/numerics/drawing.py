@@ -24,7 +24,7 @@ def shuffled(stream: Array, pool: Array, limits: Array) -> Array:
     slots = jnp.arange(len(limits), dtype=jnp.int32)
     words, _ = streams.words(stream, slots)
     choices = jnp.maximum(limits - slots, 1).astype(jnp.uint32)
-    chosen = slots + lax.mulhi(words, choices).astype(jnp.int32)
+    chosen = slots + streams.high_word(words, choices).astype(jnp.int32)
 
     # The write waits a step, so that no read comes before it and makes XLA copy the array.
     def claim(carry: tuple[Array, Array, Array], step: tuple[Array, Array]) -> tuple[Any, Array]:

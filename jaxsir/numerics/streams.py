@@ -20,10 +20,20 @@ _ROUNDS = 10
 _LAST_POSITION = 2**32 - 1
 
 
+def high_word(first: Array, second: ArrayLike) -> Array:
+    """The upper half of the product of two 32-bit words."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lax.mulhi(first, second)
+    # XLA cannot compile `mulhi` under `pmap` or `shard_map`, so there, multiply 16 bits at a time.
+    (a, b), (c, d) = ((word >> 16, word & 0xFFFF) for word in (first, jnp.asarray(second)))
+    middle = a * d + (b * d >> 16)
+    return a * c + (middle >> 16) + ((b * c + (middle & 0xFFFF)) >> 16)
+
+
 def philox(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """Hash a two-word counter under a one-word key. All have the same shape."""
     for _ in range(_ROUNDS):
-        high, low = lax.mulhi(first, _MULTIPLIER), lax.mul(first, _MULTIPLIER)
+        high, low = high_word(first, _MULTIPLIER), lax.mul(first, _MULTIPLIER)
         first, second = lax.bitwise_xor(high, lax.bitwise_xor(second, key)), low
         key = lax.add(key, _KEY_INCREMENT)
     return first, second

@@ -110,7 +110,7 @@ class Gillespie:
             return None, None
         people = put(*hidden)
         # By memorylessness, each infectious person is equally likely to be the one removed.
-        chosen = lax.mulhi(draw.word, tally.infectious.astype(jnp.uint32)).astype(jnp.int32)
+        chosen = streams.high_word(draw.word, tally.infectious.astype(jnp.uint32)).astype(jnp.int32)
         newest, last = self.model.population - tally.susceptible, get(people, tally.infectious - 1)
         row = jnp.where(outcome.removed, chosen, tally.infectious)
         return Roster(people, row, jnp.where(outcome.removed, last, newest)), get(people, chosen)

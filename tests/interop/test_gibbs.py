@@ -15,6 +15,7 @@ from scipy import stats
 from jaxsir import Cases
 from jaxsir.interop import History, HistoryGibbs, RemovalTimes, as_times
 from jaxsir.likelihood import augmented_log_likelihood
+from jaxsir.numerics import streams
 from jaxsir.numerics.checks import InputError
 from tests.interop import support
 from tests.support import KEY, ROOT, Z, assert_mean, cases_named, monte_carlo_error
@@ -103,12 +104,23 @@ def test_hmc_gibbs_finds_it_with_vmapped_chains():
     )
 
 
+def assert_same_numbers_on_each_device():
+    """Under `pmap`, the random streams multiply in another way."""
+    keys, positions = jax.random.split(KEY), np.arange(10_000)
+
+    def words(key):
+        return streams.words(streams.from_key(key), positions)
+
+    np.testing.assert_array_equal(jax.pmap(words)(keys), jax.vmap(words)(keys))
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("is_double", [True, False])
 def test_parallel_chains_find_it_too(is_double):
     # The number of devices is fixed when JAX starts.
     code = (
         "from tests.interop.test_gibbs import *\n"
+        "assert_same_numbers_on_each_device()\n"
         "entry = support.POSTERIORS['abakaliki-gamma-0']\n"
         "kernel, cases = beside_nuts(reference_model(entry)), support.cases_of(entry)\n"
         "support.assert_matches_reference(draws_of(kernel, 10_000, cases, method='parallel'), entry)"
