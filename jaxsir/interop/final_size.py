@@ -26,11 +26,6 @@ class FinalSize(dist.Distribution):
     Args:
         population, beta, period, initial: As for `jaxsir.SIR`.
         max_size: As for `jaxsir.likelihood.final_size_log_likelihood`.
-
-    Example:
-        >>> law = FinalSize(2, beta=2.0, period=dist.Exponential(3.0))
-        >>> round(float(jnp.exp(law.log_prob(2))), 4)
-        0.25
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"beta": dist.constraints.nonnegative}

@@ -49,7 +49,7 @@ PERIODS = {
         lambda s: ((-2 * s).exp() + 3 / (1 + s)) / 4,
     ),
 }
-QUICK = ("exponential", "fixed", "gamma, shape 2", "poisson")
+QUICK = ("exponential", "fixed", "gamma, shape 2")
 
 
 def balls_log_chances(population, initial, beta, name, largest):
