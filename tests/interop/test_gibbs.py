@@ -123,7 +123,8 @@ def test_parallel_chains_find_it_too(is_double):
         "assert_same_numbers_on_each_device()\n"
         "entry = support.POSTERIORS['abakaliki-gamma-0']\n"
         "kernel, cases = beside_nuts(reference_model(entry)), support.cases_of(entry)\n"
-        "support.assert_matches_reference(draws_of(kernel, 10_000, cases, method='parallel'), entry)"
+        "draws = draws_of(kernel, 10_000, cases, method='parallel')\n"
+        "support.assert_matches_reference(draws, entry)"
     )
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": str(is_double)}
     command = [sys.executable, "-W", "error", "-c", code]
