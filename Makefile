@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test test-long lint wheel-check benchmark
 
 demo: .venv/installed
-	$(BIN)/jaxsir fit abakaliki
+	$(BIN)/jaxsir fit abakaliki --report abakaliki.html
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4

@@ -27,7 +27,7 @@ LONG_RUN = 50_000
 
 
 def outbreak(size: str, shape: int) -> jaxsir.Cases:
-    """Abakaliki as exact times, or the first of a fixed series of simulated outbreaks that takes off."""
+    """Abakaliki as exact times, or the first of some simulated outbreaks to take off."""
     if size == "30":
         return jaxsir.read_cases("abakaliki", resolution=0)
     population = POPULATIONS[size]

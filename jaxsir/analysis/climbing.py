@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from jaxsir.likelihood.births import Sizes
-from jaxsir.likelihood.marginal import _log_likelihood
+from jaxsir.likelihood.marginal import unchecked_log_likelihood
 from jaxsir.likelihood.removals import Removals
 from jaxsir.models.priors import Prior
 
@@ -82,7 +82,7 @@ def quantities(surface: Surface, point: Any) -> dict[str, Array]:
 def log_likelihood(point: Any, surface: Surface, sizes: Sizes) -> Array:
     """The log likelihood at `point`."""
     values = quantities(surface, point)
-    return _log_likelihood(*surface[:2], values["beta"], values["gamma"], sizes)
+    return unchecked_log_likelihood(*surface[:2], values["beta"], values["gamma"], sizes)
 
 
 def _loss(point: Array, surface: Surface, sizes: Sizes) -> Array:

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxsir.interop import batches
 from jaxsir.likelihood.births import Sizes
-from jaxsir.likelihood.marginal import _log_likelihood
+from jaxsir.likelihood.marginal import unchecked_log_likelihood
 from jaxsir.likelihood.removals import Removals
 from jaxsir.numerics.checks import (
     InputError,
@@ -152,7 +152,7 @@ def log_likelihood(times: Array, resolution: Array | None, rates: Rates, forms: 
         beta, gamma = (jnp.where(is_cheap, rate, 1 / (1 + span)) for rate in rates[1:3])
         removals = Removals(times, count, resolution, end)
         return jnp.where(
-            is_cheap, _log_likelihood(removals, population, beta, gamma, sizes), jnp.nan
+            is_cheap, unchecked_log_likelihood(removals, population, beta, gamma, sizes), jnp.nan
         )
 
     over, ongoing = forms

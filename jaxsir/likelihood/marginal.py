@@ -66,7 +66,7 @@ def marginal_log_likelihood(
     room = room_for_infected(removals, population, max_infected)
     width = room if band is None else min(room, whole_number(band, "band", 2))
     sizes = Sizes(room, width, None if removals.resolution is None else removals.fullest_interval)
-    return _log_likelihood(removals, jnp.asarray(population, float), beta, gamma, sizes)
+    return unchecked_log_likelihood(removals, jnp.asarray(population, float), beta, gamma, sizes)
 
 
 def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
@@ -89,9 +89,11 @@ def upper_bound(process: Process, removals: Removals, sizes: Sizes) -> Array:
 
 
 @jax.jit(static_argnames="sizes")
-def _log_likelihood(
+def unchecked_log_likelihood(
     removals: Removals, population: Array, beta: Array, gamma: Array, sizes: Sizes
 ) -> Array:
+    """`marginal_log_likelihood`, for data that are already checked and in order."""
+
     def of_rates(rates: Array, removals: Removals, population: Array, size: Array) -> Array:
         process = Process(rates[0], rates[1], population, size)
         return forward(process, removals, sizes).log_likelihood

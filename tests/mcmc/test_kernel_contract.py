@@ -72,7 +72,7 @@ def exact_tuning(**options):
 
 
 # Each kernel, its keywords, and the models to try it on. The first model gets the whole contract,
-# and the others a Geweke test. Beyond a kernel's first entry, only that first Geweke test is quick.
+# and the others a Geweke test. Most of what lies beyond a kernel's first entry is a long test.
 KERNELS = {
     "single site": (
         mcmc.update_infection_times,
@@ -210,6 +210,7 @@ KERNELS = {
     ),
 }
 FIRST_ENTRIES = {kernel: name for name, (kernel, _, _) in reversed(KERNELS.items())}.values()
+QUICK_GEWEKE = {*FIRST_ENTRIES, "single site, open removals", "exact, counts"}
 each_kernel = pytest.mark.parametrize(
     "name",
     [
@@ -246,7 +247,9 @@ def test_every_public_kernel_is_under_contract():
 @pytest.mark.parametrize(
     ("name", "model"),
     [
-        pytest.param(name, model, marks=[pytest.mark.long] * (place > 0))
+        pytest.param(
+            name, model, marks=[pytest.mark.long] * (place > 0 or name not in QUICK_GEWEKE)
+        )
         for name, (_, _, models) in KERNELS.items()
         for place, model in enumerate(models)
     ],
