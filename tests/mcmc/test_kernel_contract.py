@@ -210,7 +210,7 @@ KERNELS = {
     ),
 }
 FIRST_ENTRIES = {kernel: name for name, (kernel, _, _) in reversed(KERNELS.items())}.values()
-QUICK_GEWEKE = {*FIRST_ENTRIES, "single site, open removals", "exact, counts"}
+QUICK = {*FIRST_ENTRIES, "single site, open removals", "exact, counts"}
 each_kernel = pytest.mark.parametrize(
     "name",
     [
@@ -247,9 +247,7 @@ def test_every_public_kernel_is_under_contract():
 @pytest.mark.parametrize(
     ("name", "model"),
     [
-        pytest.param(
-            name, model, marks=[pytest.mark.long] * (place > 0 or name not in QUICK_GEWEKE)
-        )
+        pytest.param(name, model, marks=[pytest.mark.long] * (place > 0 or name not in QUICK))
         for name, (_, _, models) in KERNELS.items()
         for place, model in enumerate(models)
     ],
