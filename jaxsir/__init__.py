@@ -16,7 +16,12 @@ from jaxsir.analysis.saving import load_fit, save_fit
 from jaxsir.analysis.simulation_grid import SimulationGrid, simulate_grid
 from jaxsir.data.cases import Cases
 from jaxsir.data.reading import read_cases
+from jaxsir.models import ready_made
+from jaxsir.models.chain import MarkovChain
+from jaxsir.models.compartments import CompartmentModel
+from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
+from jaxsir.models.structure import Transition
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.results import EventType, Outbreak, Save, Status
 from jaxsir.simulation.simulate import simulate
@@ -24,19 +29,23 @@ from jaxsir.simulation.simulate import simulate
 __version__ = "0.1.0"
 
 __all__ = [
+    "SEIR",
     "SIR",
     "Calibration",
     "Cases",
     "Check",
+    "CompartmentModel",
     "Estimate",
     "EventType",
     "Fit",
     "FitWarning",
     "Forecast",
+    "MarkovChain",
     "Outbreak",
     "Save",
     "SimulationGrid",
     "Status",
+    "Transition",
     "calibrate",
     "check",
     "ensemble",
@@ -49,6 +58,7 @@ __all__ = [
     "load_fit",
     "mcmc",
     "read_cases",
+    "ready_made",
     "report",
     "save_fit",
     "simulate",

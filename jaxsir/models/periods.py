@@ -25,22 +25,22 @@ _POSITIVE_PARAMETERS: dict[type, tuple[str, ...]] = {
 }
 
 
-def check_family(period: Any) -> None:
+def check_family(period: Any, name: str = "period") -> None:
     """Raise unless `period` is a distribution over single, non-negative numbers."""
     if not isinstance(period, dist.Distribution):
         raise InputError(
-            f"period must be a NumPyro distribution, not {period!r:.60}. Use dist.Exponential"
+            f"{name} must be a NumPyro distribution, not {period!r:.60}. Use dist.Exponential"
             "(gamma) for the Markov model, or dist.Delta(length) for a fixed period."
         )
     if period.event_shape:
-        raise InputError(f"period must be one number for each case, not {period.event_shape}.")
+        raise InputError(f"{name} must be one number for each case, not {period.event_shape}.")
     while isinstance(period, dist.ExpandedDistribution):
         period = period.base_dist
     if type(period) in _POSITIVE_PARAMETERS or period.support is None:
         return
     if reaches_below_zero(period):
         raise InputError(
-            f"period must be positive, but this {type(period).__name__} distribution can be "
+            f"{name} must be positive, but this {type(period).__name__} distribution can be "
             "negative. Truncate it at zero, or choose another."
         )
 
@@ -52,18 +52,18 @@ def reaches_below_zero(law: dist.Distribution) -> bool:
     return not is_traced(is_supported) and bool(np.any(is_supported))
 
 
-def requirements(period: dist.Distribution) -> Iterator[Requirement]:
+def requirements(period: dist.Distribution, role: str = "period") -> Iterator[Requirement]:
     """What the parameters of `period` must satisfy."""
     family = type(period).__name__
     if type(period) in _POSITIVE_PARAMETERS:
         for name in _POSITIVE_PARAMETERS[type(period)]:
             label = "length" if name == "v" else name
-            yield positive(getattr(period, name), f"The {family} period's {label}")
+            yield positive(getattr(period, name), f"The {family} {role}'s {label}")
         return
     for name, value in period.get_args().items():
         constraint = period.arg_constraints[name]
         if not dist.constraints.is_dependent(constraint) and constraint.event_dim == 0:
-            message = f"The {family} period's {name} must satisfy {constraint}"
+            message = f"The {family} {role}'s {name} must satisfy {constraint}"
             yield Requirement(constraint(value), value, message)
 
 
@@ -82,6 +82,8 @@ def draw_remaining(stream: Array, period: dist.Distribution, ages: Array) -> Arr
     uniform, _ = streams.uniforms(stream, jnp.arange(len(ages)))
     if type(period) is dist.Delta:
         return jnp.where(ages <= period.v, period.v - ages, jnp.nan)
+    if type(period) is dist.Exponential:
+        return -jnp.log(uniform) / period.rate
     if type(period) is dist.Weibull:
         hazard = (ages / period.scale) ** period.concentration - jnp.log(uniform)
         whole = period.scale * hazard ** (1 / period.concentration)

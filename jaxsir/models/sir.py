@@ -17,7 +17,7 @@ from jaxsir.numerics.checks import (
     non_negative,
     whole_number,
 )
-from jaxsir.numerics.packing import Packed, broadcast, pack
+from jaxsir.numerics.packing import Packed, broadcast, common_shape, pack
 
 # A run has up to two events a person, and they are counted in 32 bits.
 LARGEST_POPULATION = 1_000_000_000
@@ -71,20 +71,13 @@ class SIR:
         arrays = {name: as_numbers(value, name) for name, value in given.items()}
         shapes = {name: value.shape for name, value in arrays.items()}
         shapes["period"] = period.batch_shape
-        if ages is not None:
-            ages = as_numbers(ages, "ages")
-            if np.ndim(ages) == 0 or np.shape(ages)[-1] == 0:
-                raise InputError("ages must be an array with an entry for each initial case.")
-            shapes["ages"] = np.shape(ages)[:-1]
-        try:
-            batch = np.broadcast_shapes(*shapes.values())
-        except ValueError:
-            raise InputError(f"The batch shapes do not broadcast together: {shapes}.") from None
+        ages = as_ages(ages, "ages")
+        batch = common_shape(shapes | {"ages": np.shape(ages)[:-1]})
 
         self.beta, self.initial, self.removed = (broadcast(a, batch) for a in arrays.values())
         self.ages = None if ages is None else broadcast(ages, batch + np.shape(ages)[-1:])
         self._period = pack(period, batch)
-        enforce(requirements(self))
+        enforce(self._requirements())
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -112,6 +105,17 @@ class SIR:
             f"period={self._period.family.__name__}, initial={self.initial})"
         )
 
+    def _requirements(self) -> Iterator[Requirement]:
+        yield non_negative(self.beta, "beta")
+        yield from periods.requirements(self.period)
+        yield within_population(self.initial, "initial", self.population)
+        yield within_population(self.removed, "removed", self.population)
+        cases = self.initial + self.removed
+        message = f"initial + removed must not exceed the population of {self.population}"
+        yield Requirement(cases <= self.population, cases, message)
+        if self.ages is not None:
+            yield from age_requirements(self.ages, self.initial, self.period, "ages", "initial")
+
     def tree_flatten(self) -> tuple[tuple[Any, ...], int]:
         return (self.beta, self._period, self.initial, self.removed, self.ages), self.population
 
@@ -123,26 +127,33 @@ class SIR:
         return model
 
 
-def requirements(model: SIR) -> Iterator[Requirement]:
-    """What the values in `model` must satisfy."""
-    yield non_negative(model.beta, "beta")
-    period = model.period
-    yield from periods.requirements(period)
-    for name, count in (("initial", model.initial), ("removed", model.removed)):
-        holds = (count >= 0) & (count <= model.population) & (count == count.round())
-        rule = f"a whole number from 0 to the population of {model.population}"
-        yield Requirement(holds, count, f"{name} must be {rule}")
-    cases = model.initial + model.removed
-    message = f"initial + removed must not exceed the population of {model.population}"
-    yield Requirement(cases <= model.population, cases, message)
-    if model.ages is None:
-        return
-    slots = model.ages.shape[-1]
-    message = f"initial must not exceed the {slots} entries of ages"
-    yield Requirement(model.initial <= slots, model.initial, message)
-    padding = model.initial[..., None] <= np.arange(slots)
-    holds, _, message = non_negative(model.ages, "Each of ages")
-    yield Requirement(holds | padding, model.ages, message)
+def within_population(count: Any, name: str, population: int) -> Requirement:
+    """The requirement that `count` is a number of these people."""
+    holds = (count >= 0) & (count <= population) & (count == count.round())
+    rule = f"a whole number from 0 to the population of {population}"
+    return Requirement(holds, count, f"{name} must be {rule}")
+
+
+def as_ages(ages: ArrayLike | None, name: str) -> Any:
+    """`ages` as an array with a last axis, or None."""
+    if ages is None:
+        return None
+    array = as_numbers(ages, name)
+    if array.ndim == 0 or array.shape[-1] == 0:
+        raise InputError(f"{name} must be an array with an entry for each initial case.")
+    return array
+
+
+def age_requirements(
+    ages: Any, count: Any, period: dist.Distribution, name: str, count_name: str
+) -> Iterator[Requirement]:
+    """What the first `count` of `ages` must satisfy, to be ages within `period`."""
+    slots = ages.shape[-1]
+    message = f"{count_name} must not exceed the {slots} entries of {name}"
+    yield Requirement(count <= slots, count, message)
+    padding = count[..., None] <= np.arange(slots)
+    holds, _, message = non_negative(ages, f"Each of {name}")
+    yield Requirement(holds | padding, ages, message)
     if type(period) is dist.Delta:
-        holds = (model.ages <= period.v[..., None]) | padding
-        yield Requirement(holds, model.ages, "Each of ages must be within the fixed period")
+        holds = (ages <= period.v[..., None]) | padding
+        yield Requirement(holds, ages, f"Each of {name} must be within the fixed period")

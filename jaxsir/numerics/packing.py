@@ -5,6 +5,7 @@ its batch shape, so `vmap` cannot slice it. And the order of its leaves changes 
 to the next, so a function of it misses the persistent compilation cache.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, ExpandedDistribution
 
-from jaxsir.numerics.checks import is_traced
+from jaxsir.numerics.checks import InputError, is_traced
 
 Shape = tuple[int, ...]
 
@@ -45,6 +46,14 @@ class Packed:
 def broadcast(value: Any, shape: Shape) -> Any:
     """`broadcast_to`, with no copy and no compilation unless `value` is traced."""
     return (jnp if is_traced(value) else np).broadcast_to(value, shape)
+
+
+def common_shape(shapes: Mapping[str, Shape]) -> Shape:
+    """The shape that these named batch shapes broadcast to."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise InputError(f"The batch shapes do not broadcast together: {shapes}.") from None
 
 
 def pack(distribution: Distribution, batch: Shape = ()) -> Packed:

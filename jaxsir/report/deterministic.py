@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 
 from jaxsir.models.sir import SIR
 from jaxsir.simulation.results import Grid
-from jaxsir.simulation.simulate import is_markov
+from jaxsir.simulation.sir_loop import is_markov
 
 # OpenBLAS gives longer products to its threads, which on a busy machine is far slower.
 _FEWEST_STEPS, _MOST_STEPS, _STEPS_PER_CONTACT = 2_000, 10_000, 40

@@ -10,7 +10,7 @@ from jaxsir.simulation.tally import Event, Tally
 BLOCK = 256
 
 # The substreams of a run. Its main stream times and chooses its events.
-PERIODS, INITIAL_PERIODS, WHO_IS_REMOVED = range(3)
+PERIODS, INITIAL_PERIODS, WHO_IS_REMOVED, LATENTS, INITIAL_LATENTS, LEAPS = range(6)
 
 
 class Outcome(NamedTuple):

@@ -5,8 +5,9 @@ runs end at once. Here each lane takes the next waiting run as soon as its own i
 random numbers depend only on its stream and its event count, so the lane does not matter.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,62 +27,71 @@ CPU_LANES = 256
 EVENTS_PER_REFILL = 64
 
 
-class Runs(NamedTuple):
-    """Runs along the last axis."""
-
-    stream: Array
-    rates: Rates
-    tally: Tally
+Inputs = TypeVar("Inputs")
+State = TypeVar("State")
 
 
-Carry = tuple[Array, Array, Runs, Tally]
+def refilled(
+    advance: Callable[[Inputs, State], tuple[State, Array]],
+    inputs: Inputs,
+    first: State,
+    count: Array,
+) -> State:
+    """The last states of the first `count` of some runs, which lie along the last axis.
 
-
-def summaries(stream: Array, model: SIR, request: Request, count: Array) -> Outbreak:
-    """Simulate the first `count` of a tile of streams and models. Later rows are meaningless."""
-    tile, limits = len(stream), request.limits
+    `advance` takes every lane some events further, and says which are still running.
+    """
+    tile = jax.tree.leaves(first)[0].shape[-1]
     width = tile if in_lockstep() else min(tile, CPU_LANES)
-    valid = jax.vmap(is_valid, (0, None))(model, request)
-    waiting = Runs(
-        stream.T, rates_of(model), tallies.start(model, valid & (jnp.arange(tile) < count))
-    )
 
-    def load(rows: Array) -> Runs:
-        return jax.tree.map(lambda column: column.take(rows, axis=-1, mode="clip"), waiting)
+    def load(rows: Array) -> tuple[Inputs, State]:
+        return jax.tree.map(lambda each: each.take(rows, axis=-1, mode="clip"), (inputs, first))
 
-    def advance_and_refill(carry: Carry) -> Carry:
-        rows, next_row, lanes, results = carry
-        lanes = lanes._replace(tally=native(partial(_advance, lanes, limits)))
+    def advance_and_refill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        rows, next_row, (own, state), results = carry
+        state, running = advance(own, state)
         results = jax.tree.map(
             lambda result, value: result.at[rows].set(
                 value, mode="drop", wrap_negative_indices=False
             ),
             results,
-            lanes.tally,
+            state,
         )
-        free = ~tallies.running(lanes.tally, limits) & (rows < count)
+        free = ~running & (rows < count)
         claimed = jnp.cumsum(free, dtype=jnp.int32)
         rows = jnp.where(free, next_row + claimed - 1, rows)
-        return rows, next_row + claimed[-1], choose(free, load(rows), lanes), results
+        return rows, next_row + claimed[-1], choose(free, load(rows), (own, state)), results
 
     rows = jnp.arange(width, dtype=jnp.int32)
-    *_, results = lax.while_loop(
+    return lax.while_loop(
         lambda carry: jnp.any(carry[0] < count),
         advance_and_refill,
-        (rows, jnp.int32(width), load(rows), waiting.tally),
-    )
+        (rows, jnp.int32(width), load(rows), first),
+    )[-1]
+
+
+def summaries(stream: Array, model: SIR, request: Request, count: Array) -> Outbreak:
+    """Simulate the first `count` of a tile of streams and models. Later rows are meaningless."""
+    limits, valid = request.limits, jax.vmap(is_valid, (0, None))(model, request)
+    first = tallies.start(model, valid & (jnp.arange(len(stream)) < count))
+
+    def advance(inputs: tuple[Array, Rates], tally: Tally) -> tuple[Tally, Array]:
+        tally = native(partial(_advance, *inputs, tally, limits))
+        return tally, tallies.running(tally, limits)
+
+    results = refilled(advance, (stream.T, rates_of(model)), first, count)
     return tallies.summarise(results, model.population, limits, valid)
 
 
-def _advance(lanes: Runs, limits: Limits) -> Tally:
+def _advance(stream: Array, rates: Rates, first: Tally, limits: Limits) -> Tally:
     """Up to `EVENTS_PER_REFILL` more events in every lane."""
     ahead = jnp.arange(EVENTS_PER_REFILL, dtype=jnp.int32)[:, None]
-    pairs = draw_events(lanes.stream, lanes.tally.events + ahead).pair
+    pairs = draw_events(stream, first.events + ahead).pair
 
     def step(steps: Array, tally: Tally) -> Tally:
         active = tallies.running(tally, limits)
-        event = next_event(lanes.rates, tally, Draw(get(pairs, steps)))
+        event = next_event(rates, tally, Draw(get(pairs, steps)))
         event = event._replace(clock=choose(active, event.clock, tally.clock))
         return tallies.apply(tally, event, tallies.happens(event, limits, active))
 
-    return lax.fori_loop(0, EVENTS_PER_REFILL, step, lanes.tally)
+    return lax.fori_loop(0, EVENTS_PER_REFILL, step, first)

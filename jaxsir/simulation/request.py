@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir.models import sir
+from jaxsir.models.compartments import CompartmentModel
+from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.checks import (
     InputError,
@@ -18,21 +19,27 @@ from jaxsir.numerics.checks import (
     as_numbers,
     enforce,
     non_negative,
+    positive,
     require_key,
     whole_number,
 )
+from jaxsir.simulation.methods import Method, Model, as_simulated
 from jaxsir.simulation.results import Save
 from jaxsir.simulation.tally import Limits
+
+_MOST_EVENTS = 2**31 - 1
+_USUAL_BUDGET, _EVENTS_PER_PERSON = 10_000_000, 100
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Request:
-    """What to save and when to stop."""
+    """What to save, when to stop, and how to simulate."""
 
     save: Save
     until: Any
     max_events: int | None = field(metadata={"static": True})
+    method: Method
 
     @property
     def limits(self) -> Limits:
@@ -46,12 +53,11 @@ class Request:
 
 
 def checked_request(
-    key: Array, model: SIR, save: Save | None, until: Any, max_events: int | None
-) -> Request:
-    """Gather the options, and raise for any argument that is known to be bad."""
+    key: Array, model: Model, save: Save | None, until: Any, max_events: int | None, method: Method
+) -> tuple[Model, Request]:
+    """The model to simulate and the options. Raises for any argument that is known to be bad."""
     require_key(key)
-    if not isinstance(model, SIR):
-        raise InputError(f"model must be a jaxsir.SIR, not {model!r:.60}.")
+    model = as_simulated(model, method)
     save = Save() if save is None else save
     if not isinstance(save, Save):
         raise InputError(f"save must be like jaxsir.Save(events=True), not {save!r:.60}.")
@@ -64,11 +70,53 @@ def checked_request(
         if until.ndim:
             raise InputError("until must be one number. For several, use jax.vmap on simulate.")
     if max_events is not None:
-        max_events = whole_number(max_events, "max_events", 0, 2**31 - 1)
-    request = Request(save, until, max_events)
+        max_events = whole_number(max_events, "max_events", 0, _MOST_EVENTS)
+    request = Request(save, until, max_events, method)
     enforce(_requirements(model, request))
-    _require_in_range((model, request))
-    return request
+    if method.name != "ode":
+        _require_in_range((model, request))
+    if isinstance(model, SIR):
+        return model, request
+    _require_suitable(model, request)
+    if save.events:
+        request = replace(request, max_events=_room_for_events(model, max_events))
+    return model, request
+
+
+def _require_suitable(model: Model, request: Request) -> None:
+    save, name = request.save, request.method.name
+    if name != "exact" and (save.events or save.people):
+        raise InputError(f"The {name} method has no single events or people. Save times instead.")
+    if isinstance(model, SIR | SEIR):
+        return
+    if save.people:
+        raise InputError("Only SIR and SEIR know who is who. Save times or events instead.")
+    if request.until is None and request.max_events is None and not model._must_end():
+        raise InputError(
+            "This model may never end, so it needs a horizon. Pass --until T (in Python, until=T)."
+        )
+
+
+def _room_for_events(model: Model, max_events: int | None) -> int:
+    most = 3 * model.population if isinstance(model, SIR | SEIR) else model._most_events()
+    known = [bound for bound in (most, max_events) if bound is not None]
+    if not known:
+        raise InputError("To save this model's events, say how many there may be with max_events.")
+    return min(*known, _MOST_EVENTS - 1)
+
+
+def event_budget(model: Model, request: Request) -> Array:
+    """`max_events`, or else a limit that only a run without end should meet."""
+    if request.max_events is not None or isinstance(model, SIR | SEIR):
+        return jnp.int32(_MOST_EVENTS if request.max_events is None else request.max_events)
+    people, can_grow = 0, False
+    if isinstance(model, CompartmentModel):
+        people, can_grow = model.population, model._structure.can_grow
+    usual = jnp.minimum(
+        _USUAL_BUDGET + _EVENTS_PER_PERSON * jnp.asarray(people, float), 2**31 - 256
+    )
+    has_end = request.until is not None and request.until < np.inf
+    return jnp.where(has_end & (not can_grow), _MOST_EVENTS, usual.astype(jnp.int32))
 
 
 def _require_in_range(tree: Any) -> None:
@@ -85,13 +133,18 @@ def _require_in_range(tree: Any) -> None:
             enforce([Requirement(~lost, leaf, rule)])
 
 
-def is_valid(model: SIR, request: Request) -> Array:
+def is_valid(model: Model, request: Request) -> Array:
     """Whether one run can go ahead: the same checks, for values that were traced."""
     return all_hold(_requirements(model, request))
 
 
-def _requirements(model: SIR, request: Request) -> Iterator[Requirement]:
-    yield from sir.requirements(model)
+def _requirements(model: Model, request: Request) -> Iterator[Requirement]:
+    yield from model._requirements()
+    if (step := request.method.step) is not None:
+        yield positive(step, "The step")
+    if (tolerance := request.method.tolerance) is not None:
+        holds = (tolerance > 0) & (tolerance < 1)
+        yield Requirement(holds, tolerance, "The tolerance must be between 0 and 1")
     if request.until is not None:
         yield Requirement(request.until >= 0, request.until, "until must be 0 or more")
     if (times := request.save.times) is not None:

@@ -1,7 +1,10 @@
 """What a simulation can save, and what it returns."""
 
+from collections import namedtuple
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -23,23 +26,27 @@ class Status(IntEnum):
 
 
 _MESSAGES = {
-    Status.FINISHED: "Nobody is infectious any more.",
+    Status.FINISHED: "Nothing more can happen.",
     Status.HORIZON: "The outbreak was still going at the horizon. Raise until to see its end.",
     Status.MAX_EVENTS: "The outbreak was still going after max_events events. Raise max_events.",
     Status.INVALID: (
-        "A rate, count, time or drawn period was impossible or beyond the floating-point range, "
-        "or an initial case was too old for its period. Outside jit, a bad argument is named."
+        "A rate was negative or not finite, a count, time or drawn period was impossible, or an "
+        "initial case was too old for its period. Outside jit, a bad argument is named."
     ),
-    Status.OVERFLOW: "Time passed the largest floating-point number. Use a larger unit of time.",
+    Status.OVERFLOW: (
+        "A count or the time outgrew its type of number. Stop sooner, use a larger unit of time, "
+        "or set JAX_ENABLE_X64=1."
+    ),
 }
 
 
 class EventType(IntEnum):
-    """The values in `Events.type`."""
+    """The values in `Events.type`, for SIR and SEIR. An onset is becoming infectious."""
 
     NONE = -1
     INFECTION = 0
     REMOVAL = 1
+    ONSET = 2
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +76,21 @@ class Grid(NamedTuple):
     removed: Any
 
 
+def counts_named(names: tuple[str, ...], counts: Iterable[Any]) -> Any:
+    """Counts as a named tuple like `Grid`, with a field for each compartment."""
+    return _grid_type(names)(*counts)
+
+
+@cache
+def _grid_type(names: tuple[str, ...]) -> Any:
+    if names == Grid._fields:
+        return Grid
+    kind: Any = namedtuple("Grid", names)  # type: ignore[misc]
+    # No module holds this class, so pickle could not otherwise find it.
+    kind.__reduce__ = lambda counts: (counts_named, (names, tuple(counts)))
+    return kind
+
+
 class Events(NamedTuple):
     """Events in order. After `Outbreak.event_count` of them come `inf` and `EventType.NONE`."""
 
@@ -87,6 +109,17 @@ class People(NamedTuple):
     removal_time: Any
 
 
+class StagedPeople(NamedTuple):
+    """`People`, for SEIR. The initially exposed follow the initially infectious.
+
+    Those were infected at `-inf`, and had their onsets at minus their ages.
+    """
+
+    infection_time: Any
+    onset_time: Any
+    removal_time: Any
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Outbreak:
@@ -97,20 +130,26 @@ class Outbreak:
 
     Attributes:
         final_size: Everyone ever infected: the initial cases and those already removed too.
-        duration: The time of the last removal, or the time at which the run was cut short.
+        duration: The time of the last event, or the time at which the run was cut short.
         peak: The largest number infectious at once.
         peak_time: When that number was first reached.
-        event_count: The number of infections and removals simulated.
+        extinction_time: When nobody was infected for the first time, or else `inf`.
+        event_count: The number of events simulated or, if the method is not exact, of steps.
         status: A `Status` value.
+        final_state: Each compartment's count when the run ended, as a named tuple.
         grid, events, people: What `Save` asked for, or None.
+        cases_so_far: With a grid, `final_size` so far at each of its times.
     """
 
     final_size: Any
     duration: Any
     peak: Any
     peak_time: Any
+    extinction_time: Any
     event_count: Any
     status: Any
-    grid: Grid | None = None
+    final_state: Any
+    grid: Any = None
+    cases_so_far: Any = None
     events: Events | None = None
-    people: People | None = None
+    people: Any = None

@@ -44,7 +44,7 @@ def next_event(model: SIR, tally: Tally, due: Array, exponential: Array) -> Even
     return Event(choose(is_infection, tally.clock.after(wait), removal), is_infection)
 
 
-def _exponentials(stream: Array, block: Array) -> Array:
+def exponentials(stream: Array, block: Array) -> Array:
     """A block of Exp(1) draws. Each position of the stream gives two."""
     half = BLOCK // 2
     positions = block * half + jnp.arange(half, dtype=jnp.int32)
@@ -73,7 +73,7 @@ class FixedPeriods:
         return Queue(jnp.full(self.model.population + 1, self.length), self.length), jnp.bool_(True)
 
     def draw(self, block: Array) -> tuple[Draw, Array]:
-        return Draw(_exponentials(self.stream, block)), jnp.bool_(True)
+        return Draw(exponentials(self.stream, block)), jnp.bool_(True)
 
     def propose(self, tally: Tally, hidden: Queue, draw: Draw) -> Event:
         return next_event(self.model, tally, hidden.next_due, draw.exponential)
@@ -140,7 +140,7 @@ class AnyPeriods:
 
     def draw(self, block: Array) -> tuple[Draw, Array]:
         lengths = self._periods(PERIODS, block)
-        return Draw(_exponentials(self.stream, block), lengths), periods.are_usable(lengths).all()
+        return Draw(exponentials(self.stream, block), lengths), periods.are_usable(lengths).all()
 
     def propose(self, tally: Tally, hidden: Heap, draw: Draw) -> Event:
         return next_event(self.model, tally, hidden.smallest[0], draw.exponential)

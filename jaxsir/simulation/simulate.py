@@ -1,50 +1,45 @@
-"""One exact run: the event loop that drives an engine and a recorder."""
-
-from dataclasses import replace
-from typing import Any
+"""One run of any model, by any method."""
 
 import jax
-import jax.numpy as jnp
-import numpyro.distributions as dist
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsir.models.compartments import CompartmentModel
+from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
 from jaxsir.numerics import streams
-from jaxsir.numerics.checks import InputError
-from jaxsir.numerics.loops import get
-from jaxsir.numerics.native import native_while
-from jaxsir.simulation import tally as tallies
-from jaxsir.simulation.engine import BLOCK, Engine, Outcome
-from jaxsir.simulation.gillespie import Gillespie
-from jaxsir.simulation.recording import Record, Recorder
-from jaxsir.simulation.request import Request, checked_request, is_valid
+from jaxsir.numerics.checks import InputError, is_traced
+from jaxsir.simulation import direct, leaps, ode, sir_loop, staged
+from jaxsir.simulation.methods import Model, method_of
+from jaxsir.simulation.request import Request, checked_request
 from jaxsir.simulation.results import Outbreak, Save
-from jaxsir.simulation.scheduled import AnyPeriods, FixedPeriods
-from jaxsir.simulation.tally import Tally
-
-Buffers = tuple[Any, Record]
-
-Progress = tuple[Tally, Array]
 
 
 def simulate(
     key: Array,
-    model: SIR,
+    model: Model,
     *,
     save: Save | None = None,
     until: ArrayLike | None = None,
     max_events: int | None = None,
+    method: str = "exact",
+    step: ArrayLike | str | None = None,
+    tolerance: ArrayLike | None = None,
 ) -> Outbreak:
-    """Simulate one outbreak exactly. A pure function, for `jit` and `vmap`.
+    """Simulate one outbreak. A pure function, for `jit` and `vmap`, unless the method is "ode".
 
     Args:
-        key: A PRNG key. With the model, it decides the outbreak.
+        key: A PRNG key. With the model and the method, it decides the outbreak.
         model: One model. For an array of them, use `jax.vmap` or `ensemble`.
         save: What to keep besides the summary.
-        until: Stop at this time. Events at that very time are included.
-        max_events: Stop after this many events. It also shortens `Outbreak.events`, which
-            otherwise has room for two events a person. It cannot be traced.
+        until: Stop at this time. Events at that very time are included. A model that may never
+            end needs this or `max_events`.
+        max_events: Stop after this many events or, if the method is not exact, steps. It also
+            sets the length of `Outbreak.events`. It cannot be traced.
+        method: "exact", "tau-leap", "sde" or "ode".
+        step: For "tau-leap" and "sde": a constant step, or "inverse-rate" for 1 / the total rate.
+            By default, steps are error controlled, and turn exact where counts are small.
+        tolerance: Roughly the share by which a rate may change in such a step; by default 0.03.
 
     Raises:
         ValueError: For an impossible argument. If it is traced, the status says so instead.
@@ -56,77 +51,36 @@ def simulate(
         >>> int(outbreak.final_size), float(outbreak.duration)
         (3, 2.0)
     """
-    request = checked_request(key, model, save, until, max_events)
+    chosen = method_of(method, step, tolerance)
+    model, request = checked_request(key, model, save, until, max_events, chosen)
     if model.batch_shape:
         raise InputError(
             f"simulate takes one model, but this one has batch shape {model.batch_shape}. "
             "Use jaxsir.ensemble, or jax.vmap(jaxsir.simulate)(keys, model)."
         )
-    return _run_from_key(key, model, request)
+    if method != "ode":
+        return _run_from_key(key, model, request)
+    if is_traced((model, request)):
+        raise InputError("The ode method runs in SciPy, so it cannot be traced. Use ensemble.")
+    assert isinstance(model, CompartmentModel)
+    return ode.run(model, request)
 
 
 @jax.jit
-def _run_from_key(key: Array, model: SIR, request: Request) -> Outbreak:
+def _run_from_key(key: Array, model: Model, request: Request) -> Outbreak:
     model, request = lax.stop_gradient((model, request))
     return run(streams.from_key(key), model, request)
 
 
-def is_markov(model: SIR) -> bool:
-    """Whether Gillespie's method applies."""
-    return type(model.period) is dist.Exponential
-
-
-def _engine_for(stream: Array, model: SIR, named: bool) -> Engine:
-    if is_markov(model):
-        return Gillespie(stream, model, named)
-    if type(model.period) is dist.Delta and model.ages is None:
-        return FixedPeriods(stream, model, named)
-    return AnyPeriods(stream, model, named)
-
-
-def run(stream: Array, model: SIR, request: Request) -> Outbreak:
+def run(stream: Array, model: Model, request: Request) -> Outbreak:
     """One run, from its stream of random numbers."""
     # Constant parameters would be folded into the arithmetic, and change how it rounds.
     model = lax.optimization_barrier(model)
-    limits = request.limits
-    engine = _engine_for(stream, model, named=request.save.people)
-    recorder = Recorder(model, request.save, request.most_events(model.population))
-
-    def run_block(tally: Tally, buffers: Buffers, draws: Any, live: Array) -> tuple[Tally, Buffers]:
-        end = tally.events + jnp.where(live, BLOCK, 0)
-
-        def step(tally: Tally, buffers: Buffers, active: ArrayLike) -> tuple[Tally, Buffers]:
-            hidden, record = buffers
-            draw = jax.tree.map(lambda column: get(column, tally.events & (BLOCK - 1)), draws)
-            event = engine.propose(tally, hidden, draw)
-            happened = tallies.happens(event, limits, active)
-            outcome = Outcome(happened & event.is_infection, happened & ~event.is_infection)
-            hidden, person = engine.commit(tally, hidden, draw, event, outcome)
-            record = recorder.write(record, tally, event, outcome, person)
-            return tallies.apply(tally, event, happened), (hidden, record)
-
-        def proceed(tally: Tally) -> Array:
-            return tallies.running(tally, limits) & (tally.events < end)
-
-        return native_while(proceed, step, tally, buffers)
-
-    def advance(
-        progress: Progress, buffers: Buffers, active: ArrayLike
-    ) -> tuple[Progress, Buffers]:
-        tally, _ = progress
-        draws, valid = engine.draw(tally.events // BLOCK)
-        tally, buffers = run_block(tally, buffers, draws, valid & active)
-        return (tally, valid), buffers
-
-    valid = is_valid(model, request)
-    tally = tallies.start(model, valid)
-    hidden, began = engine.begin(tally)
-    (tally, valid), (_, record) = native_while(
-        lambda progress: tallies.running(progress[0], limits) & progress[1],
-        advance,
-        (tally, valid & began),
-        (hidden, recorder.begin(tally)),
-    )
-    summary = tallies.summarise(tally, model.population, limits, valid)
-    grid, events, people = recorder.finish(record, tally, summary)
-    return replace(summary, grid=grid, events=events, people=people)
+    if isinstance(model, SIR):
+        return sir_loop.run(stream, model, request)
+    if isinstance(model, SEIR):
+        return staged.run(stream, model, request)
+    if request.method.name == "exact":
+        return direct.run(stream, model, request)
+    assert isinstance(model, CompartmentModel)
+    return leaps.run(stream, model, lax.optimization_barrier(request))

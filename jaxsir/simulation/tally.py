@@ -1,4 +1,4 @@
-"""The counts, clock and running summary that every simulator keeps.
+"""The counts, clock and running summary of an SIR run.
 
 Everything here works element by element, on one run or on a vector of them.
 """
@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsir.models.sir import SIR
-from jaxsir.simulation.results import Outbreak, Status
+from jaxsir.simulation.results import Grid, Outbreak, Status
 
 
 class Clock(NamedTuple):
@@ -103,11 +103,15 @@ def summarise(tally: Tally, population: int, limits: Limits, valid: Array) -> Ou
     status = jnp.where(tally.infectious == 0, Status.FINISHED, status)
     duration = jnp.minimum(time, until)
     status = jnp.where(jnp.isfinite(duration), status, Status.OVERFLOW)
+    counts = tally.susceptible, tally.infectious, population - tally.susceptible - tally.infectious
+    extinction_time = jnp.where(tally.infectious == 0, duration, jnp.inf)
     return Outbreak(
         final_size=jnp.where(valid, population - tally.susceptible, -1),
         duration=jnp.where(valid, duration, jnp.nan),
         peak=jnp.where(valid, tally.peak, -1),
         peak_time=jnp.where(valid, tally.peak_time, jnp.nan),
+        extinction_time=jnp.where(valid, extinction_time, jnp.nan),
         event_count=jnp.where(valid, tally.events, -1),
         status=jnp.where(valid, status, Status.INVALID).astype(jnp.int8),
+        final_state=Grid(*(jnp.where(valid, count, -1) for count in counts)),
     )
