@@ -4,6 +4,7 @@ The public names are those listed here, and in `__all__` of the modules among th
 """
 
 from jaxsir import interop, likelihood, mcmc, report
+from jaxsir.analysis.answers import Answers, answers
 from jaxsir.analysis.calibrate import calibrate
 from jaxsir.analysis.calibration import Calibration
 from jaxsir.analysis.check import check
@@ -15,6 +16,7 @@ from jaxsir.analysis.result import Fit, FitWarning
 from jaxsir.analysis.saving import load_fit, save_fit
 from jaxsir.analysis.simulation_grid import SimulationGrid, simulate_grid
 from jaxsir.data.cases import Cases
+from jaxsir.data.model_file import read_model
 from jaxsir.data.reading import read_cases
 from jaxsir.models import ready_made
 from jaxsir.models.chain import MarkovChain
@@ -31,6 +33,7 @@ __version__ = "0.1.0"
 __all__ = [
     "SEIR",
     "SIR",
+    "Answers",
     "Calibration",
     "Cases",
     "Check",
@@ -46,6 +49,7 @@ __all__ = [
     "SimulationGrid",
     "Status",
     "Transition",
+    "answers",
     "calibrate",
     "check",
     "ensemble",
@@ -58,6 +62,7 @@ __all__ = [
     "load_fit",
     "mcmc",
     "read_cases",
+    "read_model",
     "ready_made",
     "report",
     "save_fit",

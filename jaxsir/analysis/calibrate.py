@@ -21,7 +21,7 @@ from jaxsir.analysis.simulation_grid import axes_of
 from jaxsir.mcmc.posterior import Posterior
 from jaxsir.mcmc.samplers import SamplerChoice
 from jaxsir.models.priors import Prior, Priors, priors_of
-from jaxsir.numerics import machine
+from jaxsir.numerics import devices, machine
 from jaxsir.numerics.checks import InputError, require_key, whole_number
 from jaxsir.numerics.stopwatch import stopwatch
 
@@ -158,20 +158,20 @@ def _run(
     total = len(truths) * rounds
     what = f"{total:,} rounds of {plan.draws:,} draws"
     machine.require_memory(3 * 8 * 7 * total * plan.draws, what, "Ask for fewer.")
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(rounds, dtype=np.uint32))
+    per_call = _ROUNDS_PER_CALL * jax.device_count()
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *truths)
 
     def arguments(first: int) -> tuple[Any, ...]:
-        cell, round_ = divmod(np.minimum(first + np.arange(_ROUNDS_PER_CALL), total - 1), rounds)
-        return keys[round_], example, pick(stacked, cell)
+        cell, round_ = divmod(np.minimum(first + np.arange(per_call), total - 1), rounds)
+        return (round_.astype(np.uint32), pick(stacked, cell)), (key, example)
 
     with progress_bar(f"Simulating and fitting {total:,} outbreaks", total, progress) as report:
-        program = refitting.rounds.lower(*arguments(0), plan).compile()
+        program = devices.Program(refitting.rounds, *arguments(0), plan)
 
         def work(first: int, _stopped: Callable[[], bool]) -> Round:
             result = pick(jax.device_get(program(*arguments(first))), np.s_[: total - first])
             report(len(result.cases))
             return result
 
-        results = join(machine.on_all_cores(work, range(0, total, _ROUNDS_PER_CALL)), 0)
+        results = join(devices.on_workers(work, range(0, total, per_call)), 0)
     return jax.tree.map(lambda leaf: leaf.reshape(len(truths), rounds, *leaf.shape[1:]), results)

@@ -19,7 +19,7 @@ from jaxsir.mcmc.exact import is_markov
 from jaxsir.mcmc.posterior import Posterior, State, quantities
 from jaxsir.mcmc.samplers import Sampler, Tuning
 from jaxsir.mcmc.start import initial_state
-from jaxsir.numerics import machine, streams
+from jaxsir.numerics import devices, streams
 from jaxsir.numerics.checks import InputError
 from jaxsir.numerics.loops import in_lockstep
 
@@ -152,13 +152,14 @@ def with_more_room(chains: Chains, trace: Trace) -> Chains | None:
 def advanced(
     chains: Chains, steps: int, report: Callable[[int], None], with_ages: range | None = None
 ) -> tuple[Chains, Trace]:
-    """Take `steps` steps. How they are cut into calls and threads changes no draw.
+    """Take `steps` steps. How the work is cut up and shared out changes no draw.
 
     `with_ages` says of which steps to keep the ages. Without it, this is a stage of warm-up.
     """
     shape = chains.keys.shape[:2]
-    total, cores = shape[0] * shape[1], machine.core_count()
-    group = total if in_lockstep() else total // cores if total % cores == 0 else 1
+    total, cores = shape[0] * shape[1], devices.workers()
+    together = in_lockstep() or jax.device_count() > 1
+    group = total if together else total // cores if total % cores == 0 else 1
     settings = [
         pick(jax.tree.map(np.asarray, each), None)
         for each in zip(chains.posteriors, chains.tunings, strict=True)
@@ -169,34 +170,26 @@ def advanced(
     )
     groups = [slice(first, first + group) for first in range(0, total, group)]
     capacity = int(np.clip(2**17 // states.infection_times.shape[1], 16, 4096))
-    program = _advance.lower(
-        *pick((keys, settings, states), groups[0]),
-        np.int32(0),
-        np.int32(0),
-        chains.sampler,
-        capacity,
-        chains.keep_times,
-    ).compile()
+    example = pick((keys, settings, states), groups[0]), np.zeros(2, np.int32)
+    program = devices.Program(_advance, *example, chains.sampler, capacity, chains.keep_times)
 
     def work(part: slice, stopped: Callable[[], bool]) -> tuple[State, Trace]:
-        fixed, state = jax.device_put(pick(((keys, settings), states), part))
+        fixed, state = program.ready(pick(((keys, settings), states), part))
         done, count, traces = 0, 16, []
         while done < steps and not stopped():
             count, began = min(count, steps - done), time.perf_counter()
-            state, trace = program(
-                *fixed, state, np.int32(chains.steps_taken + done), np.int32(count)
-            )
+            span = np.array([chains.steps_taken + done, count], np.int32)
+            state, trace = program((*fixed, state), span)
             traces.append(_kept(trace, range(done, done + count), with_ages))
             done += count
             report(count * group)
-            count = int(
-                np.clip(count * _SECONDS_PER_CALL / (time.perf_counter() - began), 1, capacity)
-            )
+            pace = count / (time.perf_counter() - began)
+            count = devices.agreed(int(np.clip(pace * _SECONDS_PER_CALL, 1, capacity)))
         return jax.device_get(state), join(traces, 1)
 
     states, trace = jax.tree.map(
         lambda leaf: leaf.reshape(shape + leaf.shape[1:]),
-        join(machine.on_all_cores(work, groups), 0),
+        join(devices.on_workers(work, groups), 0),
     )
     return replace(chains, states=states, steps_taken=chains.steps_taken + steps), trace
 
@@ -222,18 +215,16 @@ def _start(
     return lax.map(start_one, chains)
 
 
-@partial(jax.jit, static_argnums=(5, 6, 7))
+@partial(jax.jit, static_argnums=(2, 3, 4))
 def _advance(
-    keys: Array,
-    settings: tuple[Posterior, Tuning],
-    states: State,
-    first: Array,
-    count: Array,
+    chains: tuple[Array, tuple[Posterior, Tuning], State],
+    span: Array,
     sampler: Sampler,
     capacity: int,
     keep_times: bool,
 ) -> tuple[State, Trace]:
     """Take `count` steps of the `capacity` that the program has, so that it serves any count."""
+    first, count = span
 
     def one_chain(
         key: Array, setting: tuple[Posterior, Tuning], state: State
@@ -269,7 +260,7 @@ def _advance(
         )
         return state, trace
 
-    return jax.vmap(one_chain)(keys, settings, states)
+    return jax.vmap(one_chain)(*chains)
 
 
 def _hidden_and_ages(posterior: Posterior, state: State) -> tuple[Array | None, Array | None]:

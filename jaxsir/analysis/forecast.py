@@ -5,13 +5,16 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 
 from jaxsir.analysis.chains import pick
 from jaxsir.analysis.result import Fit, require_fit
 from jaxsir.analysis.summary import Summary, describe
 from jaxsir.data.cases import Cases
-from jaxsir.models.sir import LARGEST_POPULATION, SIR
+from jaxsir.models import seir, sir
+from jaxsir.models.seir import SEIR
+from jaxsir.models.sir import SIR
 from jaxsir.numerics.checks import InputError, non_negative, one_number, positive, require_key
 from jaxsir.numerics.stopwatch import stopwatch
 from jaxsir.simulation.ensemble import ensemble
@@ -85,7 +88,7 @@ def forecast(
             it for a long horizon. The last interval stops at the horizon.
 
     Raises:
-        ValueError: For a bad argument, an outbreak that is over, or a latent period.
+        ValueError: For a bad argument, or an outbreak that is over.
     """
     require_key(key)
     require_fit(fit)
@@ -98,7 +101,7 @@ def forecast(
         whole = _within_budget(key, models, None, None)
     assert near.grid is not None
 
-    is_over, infectious_now = whole.peak == 0, fit.draws["infectious_now"].ravel()
+    is_over, infectious_now = whole.extinction_time == 0, fit.draws["infectious_now"].ravel()
     above = None
     if threshold is not None:
         peaks = {"by_horizon": near.peak, "ever": whole.peak}
@@ -107,8 +110,8 @@ def forecast(
         cases=cases,
         horizon=float(offsets[-1]),
         threshold=threshold,
-        probability_over=float(np.mean(infectious_now == 0)),
-        probability_over_by_horizon=float(np.mean(near.grid.infectious[:, -1] == 0)),
+        probability_over=float(np.mean(fit.draws.get("infected_now", infectious_now) == 0)),
+        probability_over_by_horizon=float(np.mean(near.status == Status.FINISHED)),
         probability_above_threshold=above,
         draws={
             "infectious_now": infectious_now,
@@ -136,10 +139,8 @@ def checked_request(
             "These cases are taken to be over, so there is nothing to forecast. Say when "
             "observation ended with --until T (in Python, until=T for read_cases or Cases)."
         )
-    if has_latent:
-        raise InputError("A fit with a latent period cannot be forecast. Leave out --latent.")
-    if cases.population > LARGEST_POPULATION:
-        raise InputError(f"A forecast needs a population of at most {LARGEST_POPULATION:,}.")
+    if cases.population > (most := (seir if has_latent else sir).LARGEST_POPULATION):
+        raise InputError(f"A forecast needs a population of at most {most:,}.")
     if threshold is not None:
         one_number(threshold, "The threshold", non_negative)
     horizon = float(one_number(horizon, "The horizon", positive))
@@ -156,26 +157,33 @@ def checked_request(
     return np.append(width * np.arange(math.ceil(horizon / width * (1 - 1e-9))), horizon)
 
 
-def _models(key: Array, fit: Fit) -> SIR:
+def _models(key: Array, fit: Fit) -> SIR | SEIR:
     """The draws that are continued, in random order, so that the first few are a fair sample."""
     continued = {name: values[:, :: fit._stride].ravel() for name, values in fit.draws.items()}
     order = np.random.default_rng(jax.random.bits(key, (4,)).tolist()).permutation(
         len(continued["beta"])
     )
     draws = pick(continued, order)
-    period, ages = fit._periods(draws), None
-    if fit._ages is not None:
-        ages = np.maximum(fit._ages.reshape(len(order), -1)[order], 0)
-        if hasattr(period, "v"):
-            # Rounding can leave an age a hair past a fixed period.
-            ages = np.minimum(ages, period.v[:, None])
-    initial, removed = draws["infectious_now"], fit.cases.count
-    return SIR(
-        fit.cases.population, draws["beta"], period, initial=initial, removed=removed, ages=ages
-    )
+    period, cases = fit._periods(draws), fit.cases
+    counts = {"initial": draws["infectious_now"], "removed": cases.count}
+    if fit._ages is None:
+        return SIR(cases.population, draws["beta"], period, **counts)
+    # Oldest first, so the infectious come before the exposed, whose ages are negative.
+    ages = -np.sort(-fit._ages.reshape(len(order), -1)[order])
+    # Rounding can leave an age a hair past a fixed period.
+    counts["ages"] = np.clip(ages, 0, period.v[:, None] if hasattr(period, "v") else None)
+    latent = draws.get("latent", fit._posterior.priors.latent.value) + 0 * draws["beta"]
+    if not latent.any():
+        return SIR(cases.population, draws["beta"], period, **counts)
+    waited = -np.sort(-np.where(ages < 0, ages, -np.inf)) + latent[:, None]
+    counts["exposed_ages"] = np.maximum(waited, 0)
+    counts["exposed"] = draws["infected_now"] - draws["infectious_now"]
+    return SEIR(cases.population, draws["beta"], period, dist.Delta(latent), **counts)
 
 
-def _within_budget(key: Array, models: SIR, save: Save | None, until: float | None) -> Outbreak:
+def _within_budget(
+    key: Array, models: SIR | SEIR, save: Save | None, until: float | None
+) -> Outbreak:
     """A run of every model or, if a pilot finds that too slow, of the first so many."""
     runs, budget = len(models.beta), _EVENT_BUDGET[models.ages is None]
     if 2 * models.population * runs > budget:

@@ -67,9 +67,10 @@ def samplers_for(choice: SamplerChoice, example: Posterior) -> tuple[Sampler, Sa
 
 
 @jax.jit(static_argnames="plan")
-def rounds(keys: Array, example: Posterior, truths: Priors, plan: Plan) -> Round:
-    """A round for each key, fitted as `example` is, with true values from each of `truths`."""
-    return lax.map(lambda each: _round(each[0], example, each[1], plan), (keys, truths))
+def rounds(rows: tuple[Array, Priors], shared: tuple[Array, Posterior], plan: Plan) -> Round:
+    """A round for each number and source of true values, from one key and example of a fit."""
+    key, example = shared
+    return lax.map(lambda row: _round(jax.random.fold_in(key, row[0]), example, row[1], plan), rows)
 
 
 def _round(key: Array, example: Posterior, truths: Priors, plan: Plan) -> Round:

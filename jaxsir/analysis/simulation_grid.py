@@ -8,14 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsir.analysis.summary import Summary, describe, major_outbreak_size
-from jaxsir.models.sir import SIR
+from jaxsir.analysis.answers import QUANTITIES, major_runs
+from jaxsir.analysis.summary import Summary, describe
 from jaxsir.numerics.checks import InputError, as_numbers, whole_number
 from jaxsir.numerics.machine import require_memory
 from jaxsir.simulation.ensemble import ensemble
+from jaxsir.simulation.methods import Model
 from jaxsir.simulation.results import Outbreak, Status
-
-QUANTITIES = ("final_size", "duration", "peak", "peak_time")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -59,7 +58,11 @@ class SimulationGrid:
 
 
 def simulate_grid(
-    key: Array, model: Callable[..., SIR], values: Mapping[str, Any], runs: int = 1_000
+    key: Array,
+    model: Callable[..., Model],
+    values: Mapping[str, Any],
+    runs: int = 1_000,
+    **options: Any,
 ) -> SimulationGrid:
     """Simulate `runs` outbreaks at every combination of `values`, in one ensemble.
 
@@ -68,6 +71,7 @@ def simulate_grid(
         model: Builds the model. It is called once, with an array for each name in `values`.
         values: A list of values for each parameter.
         runs: The runs at each combination.
+        options: Any keywords of `ensemble`, such as `until` and `method`.
 
     Raises:
         ValueError: For a bad argument, or runs that could not be completed.
@@ -80,16 +84,14 @@ def simulate_grid(
     require_memory(8 * total * (8 + len(axes)), f"{total:,} runs", "Ask for fewer.")
     spread = np.meshgrid(*axes.values(), np.arange(runs), indexing="ij", copy=False)
     models = model(**{name: each.ravel() for name, each in zip(axes, spread, strict=False)})
-    outbreaks = jax.tree.map(lambda leaf: leaf.reshape(shape), ensemble(key, models, total))
+    in_a_row = ensemble(key, models, total, **options)
+    outbreaks = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), in_a_row)
     for status in (Status.INVALID, Status.OVERFLOW):
         if np.any(outbreaks.status == status):
             raise InputError(status.message)
-    population, already = (
-        np.broadcast_to(count, total).reshape(shape)[..., 0]
-        for count in (models.population, models.initial + models.removed)
-    )
-    major_from = np.vectorize(major_outbreak_size)(population) - 1
-    share = np.mean(outbreaks.final_size >= (already + major_from)[..., None], -1)
+    least, is_major = major_runs(models, in_a_row)
+    major_from = np.broadcast_to(least, total).reshape(shape)[..., 0]
+    share = is_major.reshape(shape).mean(-1)
     return SimulationGrid(
         values=axes,
         outbreaks=outbreaks,

@@ -12,6 +12,7 @@ from jaxsir.analysis.summary import Summary, describe
 from jaxsir.cli import common, reporting
 from jaxsir.cli.fitting import FitFlags, as_object
 from jaxsir.cli.flags import with_flags
+from jaxsir.numerics.checks import InputError
 
 _QUANTILES = ("q2.5", "median", "q97.5")
 _DATES = {"peak_time": "peak_date", "end_time": "end_date"}
@@ -36,6 +37,8 @@ def forecast(
     ] = None,
 ) -> None:
     """Fit an outbreak that is still going, and say what may come next."""
+    if len(flags.latents) > 1:
+        raise InputError("A forecast needs one fit. Give --latent a single value.")
     (fit,) = flags.fits(
         partial(checked_request, horizon=horizon, threshold=threshold, interval=interval)
     )

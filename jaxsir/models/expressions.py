@@ -40,10 +40,11 @@ Tree = Any
 
 @dataclass(frozen=True)
 class Expression:
-    """A function of named values. Two with the same arithmetic are equal."""
+    """A function of named values. Two with the same text are equal."""
 
     tree: Tree
     names: tuple[str, ...]
+    text: str
 
     def __call__(self, **values: Any) -> Any:
         return _value(self.tree, values)
@@ -90,9 +91,10 @@ def parse(text: str) -> Expression:
         raise SyntaxError
 
     try:
-        return Expression(converted(ast.parse(" ".join(parts), mode="eval").body), tuple(names))
+        tree = converted(ast.parse(" ".join(parts), mode="eval").body)
     except (RecursionError, SyntaxError):
         raise _refusal(text, "an operator, a value or a bracket is out of place") from None
+    return Expression(tree, tuple(names), text)
 
 
 def _refusal(text: str, cause: str) -> InputError:

@@ -129,7 +129,7 @@ def _change(label: str, change: Any, names: tuple[str, ...]) -> list[int]:
 def _rate(label: str, rate: Any, known: tuple[str, ...]) -> Rate:
     where = f'The rate of "{label}"'
     if isinstance(rate, int | float) and not isinstance(rate, bool):
-        return Rate(Expression(float(rate), ()), ())
+        return Rate(Expression(float(rate), (), str(rate)), ())
     if isinstance(rate, str):
         result = Rate(parse(rate), parse(rate).names)
     elif callable(rate):

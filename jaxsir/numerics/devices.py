@@ -62,6 +62,10 @@ class Program:
         )
         self._compiled = self._lowered.compile()
 
+    def ready(self, rows: Any) -> Any:
+        """Rows that will be passed again and again, placed where that costs least."""
+        return jax.device_put(rows) if self._mesh is None else rows
+
     def __call__(self, rows: Any, shared: Any) -> Any:
         if self._mesh is None:
             return self._compiled(rows, shared)

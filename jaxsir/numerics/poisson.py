@@ -45,7 +45,7 @@ def _inverted(means: Array, uniform: Array) -> Array:
         following = jnp.where(going, mass * means / (term + 1), mass)
         return term + 1, draws + going, following, jnp.where(going, left - mass, left)
 
-    first = jnp.zeros(()), jnp.zeros(len(means), int), jnp.exp(-means), uniform
+    first: tuple[Array, ...] = jnp.zeros(()), jnp.zeros(len(means), int), jnp.exp(-means), uniform
     return lax.while_loop(lambda carry: is_beyond(carry).any(), onward, first)[1]
 
 

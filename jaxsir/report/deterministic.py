@@ -6,13 +6,17 @@ other they are an integral equation, for which SciPy has no solver.
 """
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
 
 from jaxsir.models.sir import SIR
-from jaxsir.simulation.results import Grid
+from jaxsir.numerics.checks import InputError
+from jaxsir.simulation.methods import Method, Model, as_simulated
+from jaxsir.simulation.results import Grid, Save
+from jaxsir.simulation.simulate import simulate
 from jaxsir.simulation.sir_loop import is_markov
 
 # OpenBLAS gives longer products to its threads, which on a busy machine is far slower.
@@ -21,28 +25,20 @@ _POINTS_PER_STEP, _CORRECTIONS = 16, 4
 _PERIOD_DRAWS = 200_000
 
 
-def deterministic_curve(model: SIR, times: np.ndarray) -> Grid:
-    """The state at ascending `times` from 0, for one model whose initial cases have no ages."""
-    start = float(model.population - model.initial - model.removed), float(model.initial)
-    solve = _by_ode if is_markov(model) else _by_renewal
-    susceptible, infectious = (
-        solve(model, *start, times) if times[-1] else np.outer(start, 1 + times)
-    )
-    return Grid(susceptible, infectious, model.population - susceptible - infectious)
-
-
-def _by_ode(model: SIR, susceptible: float, infectious: float, times: np.ndarray) -> np.ndarray:
-    from scipy.integrate import solve_ivp  # noqa: PLC0415
-
-    gamma = float(model.period.rate)
-    contact = float(model.beta) / model.population / gamma
-
-    def rates(_: float, state: np.ndarray) -> list[float]:
-        infections = contact * state[0] * state[1]
-        return [-infections, infections - state[1]]
-
-    scaled, start = gamma * times, [susceptible, infectious]
-    return solve_ivp(rates, (0, scaled[-1]), start, "LSODA", scaled, rtol=1e-8, atol=1e-9).y
+def deterministic_curve(model: Model, times: np.ndarray) -> Any:
+    """The state at ascending `times` from 0, or None. The initial cases must have no ages."""
+    if isinstance(model, SIR) and not is_markov(model):
+        start = float(model.population - model.initial - model.removed), float(model.initial)
+        susceptible, infectious = (
+            _by_renewal(model, *start, times) if times[-1] else np.outer(start, 1 + times)
+        )
+        return Grid(susceptible, infectious, model.population - susceptible - infectious)
+    try:
+        markov = as_simulated(model, Method("ode"))
+    except InputError:
+        return None
+    options: dict[str, Any] = {"save": Save(times=times), "until": times[-1], "method": "ode"}
+    return simulate(jax.random.key(0), markov, **options).grid
 
 
 def _by_renewal(model: SIR, susceptible: float, infectious: float, times: np.ndarray) -> np.ndarray:

@@ -3,20 +3,24 @@
 import os
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxsir.analysis.summary import major_outbreak_size
+from jaxsir.analysis.answers import major_runs, on_statuses
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.files import replacing
 from jaxsir.report import figures, markup, simulation_plots, words
 from jaxsir.report.findings import on_periods
-from jaxsir.report.markup import Section, bullets, headline, headlines, note, table, tag
-from jaxsir.report.simulation_plots import USUAL_RUNS, Courses, draw_courses, plot_final_size
+from jaxsir.report.markup import Section, bullets, headline, headlines, note, tag
+from jaxsir.report.model_page import model_page
+from jaxsir.report.simulation_plots import USUAL_RUNS, Courses, draw_courses
+from jaxsir.report.size_section import sizes_section
 from jaxsir.report.words import counted, median_and_range, number
 from jaxsir.simulation.ensemble import ensemble
+from jaxsir.simulation.methods import Method, Model, as_simulated
 from jaxsir.simulation.results import Outbreak, Status
 
 USUAL_TITLE = "Simulated outbreaks"
@@ -33,17 +37,21 @@ _FAMILIES = {
 def write_simulation(
     path: str | os.PathLike[str],
     key: Array,
-    model: SIR,
+    model: Model,
     runs: int = 1_000,
     *,
     until: float | None = None,
+    max_events: int | None = None,
+    method: str = "exact",
+    step: float | str | None = None,
+    tolerance: float | None = None,
     title: str = USUAL_TITLE,
     time_unit: str | None = None,
     command: str | None = None,
 ) -> None:
-    """Run `ensemble(key, model, runs, until=until)`, and write one self-contained HTML page.
+    """Run an ensemble, and write one self-contained HTML page.
 
-    The other arguments are those of `write_fit`.
+    The arguments are those of `ensemble`, and then those of `write_fit`.
 
     Raises:
         ValueError: For a bad path, an array of models, or initial cases with ages.
@@ -51,40 +59,35 @@ def write_simulation(
     simulation_plots.require_one_fresh_model(model)
     unit = words.checked_unit(time_unit, False)
     with replacing(Path(path), ".html") as file:
-        outbreaks = ensemble(key, model, runs, until=until)
-        file.write(simulation_page(key, model, outbreaks, until, title, unit, command))
-
-
-def horizon_warnings(outbreaks: Outbreak, until: float | None) -> list[str]:
-    """A warning if `until` cut some runs short."""
-    if not (cut_short := int(np.sum(outbreaks.status == Status.HORIZON))):
-        return []
-    return [
-        f"{cut_short:,} of {outbreaks.status.size:,} runs were still going at time {until:g}. "
-        "Their figures describe the outbreak up to then, not its end."
-    ]
+        options: dict[str, Any] = {"until": until, "max_events": max_events, "method": method}
+        options |= {"step": step, "tolerance": tolerance}
+        outbreaks = ensemble(key, model, runs, **options)
+        file.write(simulation_page(key, model, outbreaks, options, title, unit, command))
 
 
 def simulation_page(
     key: Array,
-    model: SIR,
+    model: Model,
     outbreaks: Outbreak,
-    until: float | None,
+    options: dict[str, Any],
     title: str,
     unit: str,
     command: str | None,
 ) -> str:
-    """The page's HTML, for the outbreaks that this key gave."""
+    """The page's HTML, for the outbreaks that this key and these options of `ensemble` gave."""
+    if not isinstance(model, SIR) or options["method"] != "exact":
+        simulated = as_simulated(model, Method(options["method"]))
+        return model_page(key, simulated, outbreaks, options, title, unit, command)
     simulation_plots.require_completed(outbreaks)
     runs, people = len(outbreaks.status), counted(model.population, "person", "people")
-    courses = simulation_plots.courses_of(key, model, outbreaks.duration[:USUAL_RUNS], until)
+    courses = simulation_plots.courses_of(key, model, outbreaks.duration[:USUAL_RUNS], options)
     with figures.styled():
         sections = [
             _findings(model, outbreaks, unit),
-            markup.warnings_section(horizon_warnings(outbreaks, until)),
+            markup.warnings_section(list(on_statuses(outbreaks))),
             _assumptions(model, unit),
             _courses(courses, unit),
-            _sizes(outbreaks, unit),
+            sizes_section(outbreaks, unit),
             markup.command_section(command, "Every infection and removal is simulated exactly."),
         ]
     subtitle = f"{counted(runs, 'run')} among {people}, from {counted(model.initial, 'case')}"
@@ -102,9 +105,8 @@ def _mean_period(model: SIR) -> float | None:
 
 
 def _findings(model: SIR, outbreaks: Outbreak, unit: str) -> Section:
-    least = major_outbreak_size(model.population)
-    is_major = outbreaks.final_size - model.initial - model.removed >= least
-    is_cut_short, share = np.any(outbreaks.status == Status.HORIZON), float(is_major.mean())
+    least, is_major = major_runs(model, outbreaks)
+    is_cut_short, share = np.any(outbreaks.status != Status.FINISHED), float(is_major.mean())
     tally = f"{int(is_major.sum()):,} of {counted(is_major.size, 'run')}"
     text = f"{tally} became major outbreaks, with {least:,} new infections or more."
     cards = [headline("Major outbreaks", f"{number(100 * share)}%", tally)]
@@ -159,21 +161,3 @@ def _courses(courses: Courses, unit: str) -> Section:
         for name, caption in captions.items()
     ]
     return Section("Runs", "The course of an outbreak", body)
-
-
-def _sizes(outbreaks: Outbreak, unit: str) -> Section:
-    labels = {
-        "final_size": "Cases",
-        "peak": "Most infectious at once",
-        "peak_time": f"Time of that peak ({unit})",
-        "duration": f"Duration ({unit})",
-    }
-    rows = (
-        [label, *median_and_range(values, 3), words.estimate(values.mean(dtype=float))]
-        for name, label in labels.items()
-        for values in [getattr(outbreaks, name)]
-    )
-    caption = "Everyone ever infected, the initial cases too, in every run."
-    figure = figures.wide(partial(plot_final_size, outbreaks), "The final sizes", caption, unit)
-    body = [figure, table(["All runs", "Median", "95% range", "Mean"], rows)]
-    return Section("Sizes", "How large it gets", body)

@@ -17,7 +17,7 @@ Changes = tuple[tuple[int, ...], ...]
 Firings = tuple[Array, ...]
 
 
-def applied(counts: Counts, changes: Changes, firings: Sequence[Array]) -> Counts:
+def applied(counts: Counts, changes: Changes, firings: Array) -> Counts:
     """`counts` after each transition has fired so many times."""
     return tuple(
         sum((by * times for by, times in zip(column, firings, strict=True) if by), count)

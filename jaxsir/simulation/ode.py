@@ -1,5 +1,6 @@
 """The deterministic limit of a compartment model, by SciPy's LSODA, in double precision."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -22,7 +23,13 @@ def _rates(model: CompartmentModel, counts: Array) -> Array:
     present = jnp.maximum(counts, 0)
     is_used = np.array(model._structure.changes)[:, :-1] < 0
     allowed = jnp.where(is_used, jnp.minimum(present / _NEGLIGIBLE, 1), 1).min(1)
-    return jnp.where(allowed > 0, allowed * jnp.stack(model._formulas(list(present))), 0)
+    written, when_empty = (
+        jnp.stack(model._formulas(list(each)))
+        for each in (present, jnp.where(present < _NEGLIGIBLE, 0, present))
+    )
+    # Only what would still flow from an empty compartment fades. Most rates vanish by themselves.
+    fading = (1 - allowed) * jnp.clip(jnp.nan_to_num(when_empty), 0, jnp.maximum(written, 0))
+    return jnp.where(allowed > 0, written - fading, 0)
 
 
 def run(model: CompartmentModel, request: Request) -> Outbreak:
@@ -71,6 +78,9 @@ class _Path:
         self.model, self.changes = model, np.column_stack([changes, np.ones(len(changes))])
         self.times, self.states = [0.0], [np.array([*model._start(), 0], float)]
         self.pieces: list[Any] = []
+        # The model's own unit of time, so that the user's cannot matter.
+        rate = self._rates(self.states[0]).sum()
+        self.unit = 1 / rate if 0 < rate < np.inf else 1.0
 
     def _rates(self, state: np.ndarray) -> np.ndarray:
         return np.asarray(_rates(self.model, state[:-2]))
@@ -78,9 +88,7 @@ class _Path:
     def solve(self, until: float, most_steps: int) -> Status:
         from scipy.integrate import LSODA  # noqa: PLC0415  (slow to import)
 
-        first_rates = self._rates(self.states[0])
-        # In the model's own unit of time, so that the user's cannot matter.
-        unit = 1 / first_rates.sum() if 0 < first_rates.sum() < np.inf else 1.0
+        unit = self.unit
         solver = LSODA(
             lambda _, state: unit * self._rates(state) @ self.changes,
             0.0,
@@ -102,13 +110,14 @@ class _Path:
                 return Status.OVERFLOW
             if len(self.pieces) >= most_steps:
                 return Status.MAX_EVENTS
-            solver.step()
-            if solver.status != "failed" and solver.t > solver.t_old:
-                self.times.append(unit * solver.t)
-                self.states.append(solver.y)
-                self.pieces.append(lambda time, f=solver.dense_output(): f(time / unit))
-            else:
+            # It warns of a failure, which the status reports.
+            with warnings.catch_warnings(action="ignore"):
+                solver.step()
+            if solver.status == "failed" or not solver.t > solver.t_old:
                 return Status.OVERFLOW
+            self.times.append(unit * solver.t)
+            self.states.append(solver.y)
+            self.pieces.append(solver.dense_output())
 
     def _is_fading(self, rates: np.ndarray) -> bool:
         return len(self.states) < 2 or rates.sum() <= self._rates(self.states[-2]).sum()

@@ -85,10 +85,9 @@ def counts_named(names: tuple[str, ...], counts: Iterable[Any]) -> Any:
 def _grid_type(names: tuple[str, ...]) -> Any:
     if names == Grid._fields:
         return Grid
-    kind: Any = namedtuple("Grid", names)  # type: ignore[misc]
     # No module holds this class, so pickle could not otherwise find it.
-    kind.__reduce__ = lambda counts: (counts_named, (names, tuple(counts)))
-    return kind
+    methods = {"__slots__": (), "__reduce__": lambda self: (counts_named, (names, tuple(self)))}
+    return type("Grid", (namedtuple("Grid", names),), methods)
 
 
 class Events(NamedTuple):

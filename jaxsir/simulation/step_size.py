@@ -6,7 +6,7 @@ Over a leap of the others, no count's mean change or standard deviation may pass
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -53,7 +53,7 @@ def plan(counts: Counts, rates: Sequence[Array], changes: Changes, tolerance: Ar
         flows = [(float(by), rate) for by, rate in zip(column, leaping, strict=True) if by]
         size = jnp.maximum(count.astype(float), 1)
         allowed = jnp.maximum(tolerance / _ORDER * size, 1)
-        drift = sum(by * rate for by, rate in flows)
+        drift: Any = sum(by * rate for by, rate in flows)
         variance = sum(by**2 * rate for by, rate in flows)
         # Near a balance the drift vanishes, and those two alone would allow an unstable step.
         turnover = sum(-by * rate for by, rate in flows if by < 0) / (jnp.sqrt(tolerance) * size)

@@ -55,14 +55,19 @@ def test_the_parts_of_a_forecast_agree():
     assert above["ever"] == np.mean(draws["peak"] > 8)
 
 
-def test_hidden_cases_keep_their_ages():
+@pytest.mark.parametrize("latent", [pytest.param(0.0, marks=pytest.mark.long), 3.0])
+def test_hidden_cases_keep_their_ages(latent):
     """With a fixed period, the next period's removals are those infectious now, when due."""
-    fit = jaxsir.fit(KEY, CASES, period="fixed", priors={"mean_period": 16.0}, draws=500)
+    fit = jaxsir.fit(
+        KEY, CASES, period="fixed", latent=latent, priors={"mean_period": 16.0}, draws=500
+    )
     result = jaxsir.forecast(KEY, fit, 16 - 1e-9, interval=4)
     now, due = fit.draws["infectious_now"].ravel(), 16 - fit._ages.ravel()
     np.testing.assert_array_equal(np.sort(result.draws["new_removals"]), np.sort(now))
-    expected = np.histogram(due[np.isfinite(due)], [0, 4, 8, 12, 16])[0]
+    expected = np.histogram(due[due < 16], [0, 4, 8, 12, 16])[0]
     np.testing.assert_array_equal(result.removals.sum(0), expected)
+    later = jaxsir.forecast(KEY, fit, 16 + latent - 1e-9, interval=4).draws["new_removals"]
+    np.testing.assert_array_equal(np.sort(later), np.sort(np.isfinite(fit._ages).sum(-1).ravel()))
 
 
 @pytest.mark.long
