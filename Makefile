@@ -21,7 +21,9 @@ wheel-check: .venv/installed-dev
 	$(BIN)/python .ci/wheel_check.py
 
 benchmark: .venv/installed
+	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'
 	$(BIN)/python experiments/benchmark_simulation.py
+	$(BIN)/python experiments/benchmark_models.py
 	$(BIN)/python experiments/benchmark_sampling.py
 	$(BIN)/python experiments/benchmark_command.py
 

@@ -86,8 +86,8 @@ class Journal:
             return summary
         times = self.times[:-1]
         passed = jnp.arange(len(times)) < pages.times_passed
-        within_horizon = (status == Status.HORIZON) & (times <= summary.duration)
-        known = (passed | within_horizon | (status == Status.FINISHED)) & valid
+        reached = (status != Status.MAX_EVENTS) & (times <= summary.duration)
+        known = (passed | reached | (status == Status.FINISHED)) & valid
         *counts, cases = (
             jnp.where(known, jnp.where(passed, pages.grid[:-1, column], last), -1)
             for column, last in enumerate(course.counts)

@@ -126,8 +126,8 @@ class _Path:
         """The state at each time, along the last axis. It stays as it was at the last step."""
         places = np.searchsorted(self.times, times, "right") - 1
         states = [
-            self.pieces[place](time)
-            if time > 0 and place < len(self.pieces)
+            self.pieces[place](time / self.unit)
+            if time > self.times[place] and place < len(self.pieces)
             else self.states[place]
             for place, time in zip(places, times, strict=True)
         ]
