@@ -113,7 +113,7 @@ if __name__ == "__main__":
         "jaxsir, ns",
         "rebop, ns",
         "Speed against rebop",
-        "Its cost per call",
+        "Its overhead",
     ]
     print_table(["Model", *columns], against_rebop())
     print_table(["Method", "Error of the mean", "Error of the sd"], accuracy())

@@ -1,4 +1,5 @@
 import json
+import math
 
 import pytest
 
@@ -35,7 +36,9 @@ def test_each_model_takes_off_as_its_branching_process_does(command, flags):
 
 
 def test_the_ode_gives_the_deterministic_final_size(command):
-    assert "797.7" in command(f"{SIR} --method ode")[1]
+    size = json.loads(command(f"{SIR} --method ode --json")[1])["final_size"]["mean"]
+    assert 1000 - size == pytest.approx(998 * math.exp(-2 * size / 1000))
+    assert f"{size:.4g}" in command(f"{SIR} --method ode")[1]
 
 
 def test_a_file_is_simulated_and_reported_with_its_names_as_text(command, tmp_path):
