@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-long lint wheel-check benchmark
+.PHONY: demo test test-long lint wheel-check studies benchmark
 
 demo: .venv/installed
 	$(BIN)/jaxsir fit abakaliki --report abakaliki.html
@@ -20,12 +20,13 @@ lint: .venv/installed-dev
 wheel-check: .venv/installed-dev
 	$(BIN)/python .ci/wheel_check.py
 
+studies: .venv/installed
+	$(BIN)/python -m experiments.studies --out docs/figures
+
+# GillesPy2 looks for SCons on the PATH.
 benchmark: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'
-	$(BIN)/python experiments/benchmark_simulation.py
-	$(BIN)/python experiments/benchmark_models.py
-	$(BIN)/python experiments/benchmark_sampling.py
-	$(BIN)/python experiments/benchmark_command.py
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m experiments.benchmarks
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -3,7 +3,7 @@
 The public names are those listed here, and in `__all__` of the modules among them.
 """
 
-from jaxsir import interop, likelihood, mcmc, report
+from jaxsir import interop, likelihood, mcmc, ready_made, report
 from jaxsir.analysis.answers import Answers, answers
 from jaxsir.analysis.calibrate import calibrate
 from jaxsir.analysis.calibration import Calibration
@@ -18,7 +18,6 @@ from jaxsir.analysis.simulation_grid import SimulationGrid, simulate_grid
 from jaxsir.data.cases import Cases
 from jaxsir.data.model_file import read_model
 from jaxsir.data.reading import read_cases
-from jaxsir.models import ready_made
 from jaxsir.models.chain import MarkovChain
 from jaxsir.models.compartments import CompartmentModel
 from jaxsir.models.seir import SEIR

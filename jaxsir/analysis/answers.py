@@ -23,13 +23,13 @@ _LEVELS = {"q2.5": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q97.5": 0.97
 
 
 class Chance(NamedTuple):
-    """A share of the runs, and its Monte Carlo error."""
+    """A share of the runs, and its Monte Carlo error. In a grid, both are arrays."""
 
-    value: float
-    error: float
+    value: Any
+    error: Any
 
     def __str__(self) -> str:
-        return f"{self.value:.2%} +- {self.error:.2%}"
+        return repr(self) if np.ndim(self.value) else f"{self.value:.2%} +- {self.error:.2%}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -43,10 +43,7 @@ class Answers:
         branching_probability: That chance in the limit of a large population, where it is known.
         probability_extinct: The chance that nobody was infected at some time up to `extinct_by`.
         probability_above_threshold: The chance of more than `threshold` infectious at once.
-        statistics: Of `final_size`, `duration`, `peak`, `peak_time` and, with a grid,
-            `peak_incidence` and `peak_incidence_time`: the most infections between two of its
-            times, and the earlier of those.
-        errors: The Monte Carlo error of each of those statistics.
+        errors: The Monte Carlo error of each figure of `summary()`.
         bands, band_errors: With a grid, quantiles over its times for each compartment, as in
             `bands["infectious"]["q97.5"]`. They are NaN at times that some run did not reach.
         warnings: What a reader must know.
@@ -58,11 +55,19 @@ class Answers:
     branching_probability: float | None
     probability_extinct: Chance | None
     probability_above_threshold: Chance | None
-    statistics: Summary
     errors: Summary
     bands: dict[str, dict[str, np.ndarray]] | None
     band_errors: dict[str, dict[str, np.ndarray]] | None
     warnings: list[str]
+    _summary: Summary
+
+    def summary(self) -> Summary:
+        """Statistics of `final_size`, `duration`, `peak` and `peak_time`. Prints as a table.
+
+        A grid adds `peak_incidence` and `peak_incidence_time`: the most infections between two of
+        its times, and the earlier of those.
+        """
+        return self._summary
 
     def __repr__(self) -> str:
         limit = self.branching_probability
@@ -75,7 +80,7 @@ class Answers:
         asked["passing the threshold"] = self.probability_above_threshold
         lines += [f"Chance of {what}: {chance}" for what, chance in asked.items() if chance]
         return "\n".join(
-            [*lines, "", str(self.statistics), "", "Monte Carlo errors", str(self.errors)]
+            [*lines, "", str(self._summary), "", "Monte Carlo errors", str(self.errors)]
         )
 
 
@@ -122,7 +127,7 @@ def answers(
         branching_probability=branching.probability_major(model),
         probability_extinct=None if extinct_by is None else _extinct(runs, extinct_by, warnings),
         probability_above_threshold=above,
-        statistics=Summary({name: describe(each) for name, each in values.items()}),
+        _summary=Summary({name: describe(each) for name, each in values.items()}),
         errors=Summary({name: _errors(each) for name, each in values.items()}),
         bands={name: band[0] for name, band in bands.items()} or None,
         band_errors={name: band[1] for name, band in bands.items()} or None,
@@ -144,8 +149,9 @@ def major_runs(model: Model, outbreaks: Outbreak) -> tuple[np.ndarray, np.ndarra
 
 def chance_of(happened: np.ndarray) -> Chance:
     """The error is half the Wilson interval of one standard error, so it is never 0."""
-    share, runs = float(np.mean(happened)), happened.size
-    return Chance(share, math.sqrt(share * (1 - share) / runs + 0.25 / runs**2) / (1 + 1 / runs))
+    share, runs = np.mean(happened, -1), happened.shape[-1]
+    error = np.sqrt(share * (1 - share) / runs + 0.25 / runs**2) / (1 + 1 / runs)
+    return Chance(share, error) if happened.ndim > 1 else Chance(float(share), float(error))
 
 
 def on_statuses(outbreaks: Outbreak) -> Iterator[str]:

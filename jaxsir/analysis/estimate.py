@@ -130,8 +130,10 @@ def _priors(given: Mapping[str, Any] | None) -> tuple[Prior, Prior]:
     if is_traced(chosen):
         raise InputError("estimate cannot be traced. Under jit or vmap, use jaxsir.likelihood.")
     transmission, time_scale = (
-        prior if prior.on in (given or {}) else Prior(name, gamma=climbing.FLAT)
-        for prior, name in zip(chosen.each, ("R0", "gamma"), strict=False)
+        prior if set(names) & set(given or {}) else Prior(names[0], gamma=climbing.FLAT)
+        for prior, names in zip(
+            chosen.each, (("R0", "beta"), ("gamma", "mean_period")), strict=False
+        )
     )
     return transmission, time_scale
 

@@ -47,7 +47,7 @@ class _Options(NamedTuple):
     warmup: int | None
     keep_infection_times: bool
     progress: bool | None
-    start: Estimate | Mapping[str, Any] | None = None
+    start: Estimate | Mapping[str, Any] | None
 
 
 def fit(
@@ -76,7 +76,8 @@ def fit(
         shape: The shape of X, if it has one, or "estimate".
         latent: A fixed latent period, or "estimate".
         priors: By name: "beta" or "R0", "gamma" or "mean_period", "shape" and "latent". Each is
-            a NumPyro distribution, or a number to hold the parameter fixed.
+            a NumPyro distribution, or a number to hold the parameter fixed. What is known of
+            "mean_period" may also be given as in `{"mean": 11, "sd": 4}`.
         sampler: A name, or a function from a `jaxsir.mcmc.Posterior` to a step.
         chains: The number of chains.
         draws: The draws in each chain. By default, as many as it takes for an ESS of 1,000 and
@@ -112,6 +113,7 @@ def fit_latent_grid(
     chains: int = 4,
     draws: int | None = None,
     warmup: int | None = None,
+    start: Estimate | Mapping[str, Any] | None = None,
     keep_infection_times: bool = False,
     progress: bool | None = None,
 ) -> list[Fit]:
@@ -132,7 +134,7 @@ def fit_latent_grid(
         posterior.priors = replace(
             longest.priors, latent=replace(longest.priors.latent, value=value)
         )
-    options = _Options(sampler, chains, draws, warmup, keep_infection_times, progress)
+    options = _Options(sampler, chains, draws, warmup, keep_infection_times, progress, start)
     fits, seconds = _sample(key, cases, posteriors, options)
     for result in fits:
         announced(result, seconds)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsir.analysis.answers import QUANTITIES, major_runs
+from jaxsir.analysis.answers import QUANTITIES, Chance, chance_of, major_runs
 from jaxsir.analysis.summary import Summary, describe
 from jaxsir.numerics.checks import InputError, as_numbers, whole_number
 from jaxsir.numerics.machine import require_memory
@@ -25,31 +25,30 @@ class SimulationGrid:
         values: Each parameter's values.
         outbreaks: Every run, along one more axis.
         major_from: The fewest infections, the initial cases aside, that make an outbreak major.
-        probability_major: The share of runs that were major.
-        probability_major_error: Its Monte Carlo standard error.
+        probability_major: The share of runs that were major, as a `value` and its `error`.
     """
 
     values: dict[str, np.ndarray]
     outbreaks: Outbreak
     major_from: np.ndarray
-    probability_major: np.ndarray
-    probability_major_error: np.ndarray
+    probability_major: Chance
 
     def cells(self) -> list[dict[str, Any]]:
         """For each combination, its "values", the figures above, and statistics of its runs."""
-        figures = "major_from", "probability_major", "probability_major_error"
+        chance = self.probability_major._asdict()
         return [
             {"values": {n: v[i].item() for (n, v), i in zip(self.values.items(), at, strict=True)}}
-            | {name: getattr(self, name)[at].item() for name in figures}
+            | {"major_from": self.major_from[at].item()}
+            | {"probability_major": {name: each[at].item() for name, each in chance.items()}}
             | {name: describe(getattr(self.outbreaks, name)[at]) for name in QUANTITIES}
-            for at in np.ndindex(self.probability_major.shape)
+            for at in np.ndindex(self.major_from.shape)
         ]
 
     def __repr__(self) -> str:
         rows = {
             ", ".join(f"{name} {value:.10g}" for name, value in cell["values"].items()): {
-                "P(major)": cell["probability_major"],
-                "error": cell["probability_major_error"],
+                "P(major)": cell["probability_major"]["value"],
+                "error": cell["probability_major"]["error"],
                 **{name: cell[name]["mean"] for name in QUANTITIES},
             }
             for cell in self.cells()
@@ -91,13 +90,11 @@ def simulate_grid(
             raise InputError(status.message)
     least, is_major = major_runs(models, in_a_row)
     major_from = np.broadcast_to(least, total).reshape(shape)[..., 0]
-    share = is_major.reshape(shape).mean(-1)
     return SimulationGrid(
         values=axes,
         outbreaks=outbreaks,
         major_from=major_from,
-        probability_major=share,
-        probability_major_error=np.sqrt(share * (1 - share) / runs),
+        probability_major=chance_of(is_major.reshape(shape)),
     )
 
 

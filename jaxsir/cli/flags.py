@@ -14,8 +14,7 @@ import jaxsir
 from jaxsir.cli import common
 from jaxsir.cli.common import Period
 from jaxsir.mcmc.samplers import NAMES
-from jaxsir.models.families import unit_mean
-from jaxsir.numerics.checks import InputError, enforce, positive
+from jaxsir.numerics.checks import enforce, positive
 
 _GAMMA = "SHAPE,RATE"
 
@@ -82,10 +81,10 @@ class ModelFlags:
     def model(self) -> dict[str, Any]:
         """These flags, as keywords of `fit` and `calibrate`."""
         (shape,) = values_or_estimate(self.shape, "--shape", range(1, 2))
-        priors = self._priors(shape)
+        priors = self._priors()
         return {"period": self.period, "shape": shape, "priors": priors, "sampler": self.sampler}
 
-    def _priors(self, shape: Any) -> dict[str, Any]:
+    def _priors(self) -> dict[str, Any]:
         common.at_most_one({"--prior-beta": self.prior_beta, "--prior-r0": self.prior_r0})
         common.at_most_one({"--prior-gamma": self.prior_gamma, "--mean-period": self.mean_period})
         priors = {
@@ -94,7 +93,7 @@ class ModelFlags:
             if (text := getattr(self, f"prior_{name.lower()}", None)) is not None
         }
         if self.mean_period is not None:
-            priors |= _mean_period_prior(self.mean_period, self.period, shape)
+            priors["mean_period"] = _mean_period_prior(self.mean_period)
         return priors
 
 
@@ -124,20 +123,7 @@ def _prior(text: str, flag: str) -> Any:
     return values[0] if len(values) == 1 else dist.Gamma(*values, validate_args=False)
 
 
-def _mean_period_prior(text: str, period: str, shape: Any) -> dict[str, Any]:
-    """The Gamma prior on gamma under which the mean period has the mean and sd in `text`."""
+def _mean_period_prior(text: str) -> Any:
     values = common.numbers(text, "--mean-period", "M or M,SD, such as 11,4", range(1, 3))
     enforce(positive(value, "Each number of --mean-period") for value in values)
-    if len(values) == 1:
-        return {"mean_period": values[0]}
-    mean, sd = values
-    if mean / sd > 1e6:
-        raise InputError(
-            "The SD of --mean-period is next to nothing. Give M alone to hold it fixed."
-        )
-    concentration = 2 + (mean / sd) ** 2
-    # With an estimated shape, gamma's prior already applies to 1 / mean_period.
-    units = 1.0 if shape == "estimate" else unit_mean(period, shape)
-    return {
-        "gamma": dist.Gamma(concentration, mean * (concentration - 1) / units, validate_args=False)
-    }
+    return values[0] if len(values) == 1 else {"mean": values[0], "sd": values[1]}

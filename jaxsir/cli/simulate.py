@@ -127,7 +127,7 @@ def _as_object(result: jaxsir.Answers, times: np.ndarray | None) -> dict[str, An
     bands = {"times": times, "bands": result.bands, "band_errors": result.band_errors}
     return {
         "warnings": result.warnings,
-        **result.statistics,
+        **result.summary(),
         "errors": result.errors,
         "major_from": result.major_from,
         "branching_probability": result.branching_probability,
@@ -139,7 +139,7 @@ def _as_object(result: jaxsir.Answers, times: np.ndarray | None) -> dict[str, An
 def _as_text(result: jaxsir.Answers, at_end: Summary, times: np.ndarray | None, method: str) -> str:
     parts: list[Any]
     if method == "ode":
-        figures = {**result.statistics, **{f"final {name}": row for name, row in at_end.items()}}
+        figures = {**result.summary(), **{f"final {name}": row for name, row in at_end.items()}}
         parts = [Summary({name: {"value": row["mean"]} for name, row in figures.items()})]
     else:
         parts = [result, f"Counts at the end\n{at_end}"]

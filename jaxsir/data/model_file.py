@@ -9,7 +9,7 @@ from jaxsir.models.compartments import CompartmentModel
 from jaxsir.models.structure import Transition
 from jaxsir.numerics.checks import InputError
 
-_TABLES, _ROLES = ("initial", "parameters", "transitions"), ("infected", "infectious", "recovered")
+_TABLES, _ROLES = ("initial", "parameters", "transitions"), ("infected", "infectious", "removed")
 _LARGEST_FILE = 1_000_000
 
 

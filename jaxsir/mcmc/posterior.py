@@ -111,7 +111,9 @@ class Posterior:
         self.family = family_of(period, None if isinstance(shape, str) else shape)
         check_shape_is_given(self.family.has_shape, shape is not None)
         shape = 1.0 if shape is None else shape
-        self.priors = priors_of(priors, shape=shape, latent=latent, ongoing=self.is_ongoing)
+        self.priors = priors_of(
+            priors, shape=shape, latent=latent, ongoing=self.is_ongoing, unit_mean=self.family.mean
+        )
 
     def _make_room(self, infected: int) -> None:
         self.slots, most = len(self.removal_times), self.count

@@ -33,7 +33,7 @@ class CompartmentModel:
         infected: The compartments that hold the infection; by default, all. `final_size` counts
             their first members and all who join them, and extinction is their being empty.
         infectious: Those of them that `peak` counts; by default, all.
-        recovered: Other compartments whose first members count in `final_size`.
+        removed: Other compartments whose first members count in `final_size`.
 
     Raises:
         ValueError: For a name that is unknown, a rate that cannot be read, or an impossible count.
@@ -56,14 +56,14 @@ class CompartmentModel:
         *,
         infected: Names = None,
         infectious: Names = None,
-        recovered: Names = None,
+        removed: Names = None,
     ) -> None:
         parameters = {} if parameters is None else parameters
         given = {"initial": initial, "transitions": transitions, "parameters": parameters}
         for name, each in given.items():
             if not isinstance(each, Mapping) or not (each or name == "parameters"):
                 raise InputError(f"{name} must be a dict with an entry for each name.")
-        roles = {"infected": infected, "infectious": infectious, "recovered": recovered}
+        roles = {"infected": infected, "infectious": infectious, "removed": removed}
         self._structure = structure_of(initial, transitions, parameters, roles)
         arrays = {name: as_numbers(v, name) for name, v in {**initial, **parameters}.items()}
         batch = common_shape({name: value.shape for name, value in arrays.items()})
@@ -114,7 +114,7 @@ class CompartmentModel:
 
     def _start(self) -> Counts:
         counts = [count.astype(int) for count in self.initial.values()]
-        counted = self._structure.infected + self._structure.recovered
+        counted = self._structure.infected + self._structure.removed
         return *counts, total_of([counts[column] for column in counted])
 
     def _formulas(self, counts: Sequence[Any]) -> list[Array]:

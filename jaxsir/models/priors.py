@@ -5,7 +5,7 @@ One prior sets the transmission (on `beta` or `R0`), and one the time scale (on 
 by a sign and a shear, so densities over logs need no further Jacobian.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +18,7 @@ from jax import Array
 from jaxsir.models.periods import reaches_below_zero
 from jaxsir.numerics.checks import (
     InputError,
+    Requirement,
     as_numbers,
     enforce,
     is_traced,
@@ -105,8 +106,18 @@ class Priors:
         return self.transmission, self.time_scale, self.shape, self.latent
 
 
-def priors_of(given: Mapping[str, Any] | None, *, shape: Any, latent: Any, ongoing: bool) -> Priors:
-    """Complete a user's priors with the defaults. `shape` and `latent` may be "estimate"."""
+def priors_of(
+    given: Mapping[str, Any] | None,
+    *,
+    shape: Any,
+    latent: Any,
+    ongoing: bool,
+    unit_mean: Callable[[Any], Any] = lambda shape: 1.0,
+) -> Priors:
+    """Complete a user's priors with the defaults.
+
+    `shape` and `latent` may be "estimate". `unit_mean(shape)` is the mean period when gamma is 1.
+    """
     if not isinstance(given, Mapping | None):
         raise InputError('priors must be a dict, such as {"beta": dist.Gamma(2, 10)}.')
     given = dict(given or {})
@@ -115,6 +126,10 @@ def priors_of(given: Mapping[str, Any] | None, *, shape: Any, latent: Any, ongoi
             raise InputError(f'There is no parameter "{name}". Priors go on {", ".join(NAMES)}.')
     shape_prior = _given_or_estimated("shape", shape, given, Prior("shape", gamma=DEFAULT_SHAPE))
     latent_prior = _given_or_estimated("latent", latent, given, None)
+    if isinstance(given.get("mean_period"), Mapping) and "gamma" not in given:
+        # With an estimated shape, gamma's prior applies to 1 / mean_period as it is.
+        units = unit_mean(shape_prior.value) if shape_prior.is_fixed else 1.0
+        given["gamma"] = _from_moments(given.pop("mean_period"), units)
     time_scale = _one_of("gamma", "mean_period", given)
     if time_scale.on == "gamma" and not (shape_prior.is_fixed or time_scale.is_fixed):
         time_scale = Prior("1/mean_period", gamma=time_scale.gamma, other=time_scale.other)
@@ -125,6 +140,20 @@ def priors_of(given: Mapping[str, Any] | None, *, shape: Any, latent: Any, ongoi
     if ongoing and not {"beta", "R0"} & set(given):
         transmission = Prior("R0", gamma=DEFAULT_ONGOING_R0)
     return Priors(transmission, time_scale, shape_prior, latent_prior, has_latent)
+
+
+def _from_moments(moments: Mapping[str, Any], units: Any) -> dist.Gamma:
+    """The prior on gamma under which the mean period, `units / gamma`, has this mean and sd."""
+    if set(moments) != {"mean", "sd"}:
+        raise InputError('Give the mean period as in {"mean_period": {"mean": 11, "sd": 4}}.')
+    mean, sd = (
+        one_number(moments[name], f"The {name} of the mean period", positive)
+        for name in ("mean", "sd")
+    )
+    message = "The mean period over its sd must be under a million. To hold it, give no sd"
+    enforce([Requirement(mean / sd < 1e6, mean / sd, message)])
+    concentration = 2 + (mean / sd) ** 2
+    return dist.Gamma(concentration, mean * (concentration - 1) / units, validate_args=False)
 
 
 def _one_of(usual: str, alternative: str, given: dict[str, Any]) -> Prior:

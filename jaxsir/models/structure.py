@@ -45,7 +45,7 @@ class Structure:
     rates: tuple[Rate, ...]
     infected: tuple[int, ...]
     infectious: tuple[int, ...]
-    recovered: tuple[int, ...]
+    removed: tuple[int, ...]
 
     @property
     def can_grow(self) -> bool:
@@ -73,13 +73,13 @@ def structure_of(
         changes.append((*row, max(0, sum(row[column] for column in infected))))
         rates.append(_rate(label, rate, (*names, *parameters)))
     infectious = _columns(roles["infectious"], "infectious", names, infected)
-    recovered = _columns(roles["recovered"], "recovered", names, ())
+    removed = _columns(roles["removed"], "removed", names, ())
     if not infected or not infectious or set(infectious) - set(infected):
         raise InputError("infectious must name one or more of the infected compartments.")
-    if set(recovered) & set(infected):
-        raise InputError("A compartment cannot be both infected and recovered.")
+    if set(removed) & set(infected):
+        raise InputError("A compartment cannot be both infected and removed.")
     return Structure(
-        names, tuple(transitions), tuple(changes), tuple(rates), infected, infectious, recovered
+        names, tuple(transitions), tuple(changes), tuple(rates), infected, infectious, removed
     )
 
 

@@ -53,7 +53,7 @@ def _findings(result: Answers, method: str) -> Section:
     cards = [
         headline(label, number(row["median"]), f"{number(row['q2.5'])} to {number(row['q97.5'])}")
         for name, label in (("final_size", "Cases"), ("peak", "Peak infectious"))
-        for row in [result.statistics[name]]
+        for row in [result.summary()[name]]
     ]
     body = [
         note("Each figure is the median of all runs, and the range beside it holds 95% of them.")

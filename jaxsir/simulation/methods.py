@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import jax
 import numpyro.distributions as dist
 
-from jaxsir.models import ready_made
+from jaxsir.models import usual
 from jaxsir.models.chain import MarkovChain
 from jaxsir.models.compartments import CompartmentModel
 from jaxsir.models.seir import SEIR
@@ -74,5 +74,5 @@ def as_simulated(model: Model, method: Method) -> Model:
     rates = model.population, model.beta, *(stage.rate for stage in stages)
     if isinstance(model, SEIR):
         counts = {"initial": model.initial, "exposed": model.exposed, "removed": model.removed}
-        return ready_made.seir(*rates, **counts)
-    return ready_made.sir(*rates, initial=model.initial, removed=model.removed)
+        return usual.seir(*rates, **counts)
+    return usual.sir(*rates, initial=model.initial, removed=model.removed)

@@ -44,7 +44,7 @@ def test_answers_match_a_pure_death_process_and_errors_match_the_spread_of_repea
 
     parts = [jaxsir.answers(model, pick(runs, np.s_[i::100]), **options) for i in range(100)]
     pairs = [[part.probability_extinct for part in parts]] + [
-        [(part.statistics["duration"][name], part.errors["duration"][name]) for part in parts]
+        [(part.summary()["duration"][name], part.errors["duration"][name]) for part in parts]
         for name in ("mean", "sd", "median", "q97.5")
     ]
     for values, errors in np.transpose(pairs, (0, 2, 1)):

@@ -111,6 +111,6 @@ def test_a_grid_of_simulations_gives_the_branching_chance_of_a_major_outbreak():
     for cell in grid.cells():
         r0, initial = cell["values"].values()
         expected = max(0, 1 - r0**-initial)
-        bound = Z * cell["probability_major_error"]
-        assert cell["probability_major"] == pytest.approx(expected, abs=bound)
+        bound = Z * cell["probability_major"]["error"]
+        assert cell["probability_major"]["value"] == pytest.approx(expected, abs=bound)
     assert "r0 4, initial 3" in str(grid)

@@ -238,3 +238,14 @@ def test_fit_starts_from_an_estimate():
     )
     with pytest.raises(InputError, match="or another start"):
         jaxsir.fit(KEY, cases, start=found, priors={"R0": dist.Uniform(2.0, 3.0)})
+
+
+def test_a_mean_period_with_its_sd_is_a_prior_on_gamma():
+    cases = jaxsir.read_cases("abakaliki", resolution=0)
+    stated = jaxsir.estimate(cases, priors={"mean_period": {"mean": 4, "sd": 1}})
+    # An inverse Gamma(18, 68) has a mean of 68 / 17 and an sd of 4 / sqrt(16).
+    direct = jaxsir.estimate(cases, priors={"gamma": dist.Gamma(18.0, 68.0)})
+    assert stated.priors == {"gamma": "Gamma(18, 68)"}
+    assert stated.values == pytest.approx(direct.values)
+    with pytest.raises(ValueError, match='"sd": 4'):
+        jaxsir.estimate(cases, priors={"mean_period": {"mean": 4}})

@@ -42,5 +42,5 @@ def test_calibrate_gives_a_cell_for_each_combination(command):
     assert fitted["accuracy"][0]["all"]["outbreaks"] == 20
     grid = json.loads(command(f"{line} --period fixed --rounds 4000 --simulate-only")[1])["grid"]
     for cell, r0 in zip(grid, (1, 9), strict=True):
-        bound = 5 * cell["probability_major_error"]
-        assert cell["probability_major"] == pytest.approx(1 - np.exp(-r0 / 2), abs=bound)
+        bound = 5 * cell["probability_major"]["error"]
+        assert cell["probability_major"]["value"] == pytest.approx(1 - np.exp(-r0 / 2), abs=bound)

@@ -183,7 +183,7 @@ def test_events_before_the_first_bin_stay_out_of_it():
     arrivals, times = one_count(0, [(1, 4)]), np.array([10.0, 11.0])
     runs = ensemble(KEY, arrivals, 5_000, save=Save(times=times), until=11)
     answers = jaxsir.answers(arrivals, runs, times=times)
-    mean, error = (each["peak_incidence"]["mean"] for each in (answers.statistics, answers.errors))
+    mean, error = (each["peak_incidence"]["mean"] for each in (answers.summary(), answers.errors))
     assert mean == pytest.approx(4, abs=Z * error)
 
 

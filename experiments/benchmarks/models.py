@@ -1,4 +1,4 @@
-"""Compartment models beside the dedicated simulator and rebop. Run it on an idle machine.
+"""Compartment models beside the dedicated simulator and rebop.
 
 Each figure is the best of three, with the contenders taking turns, after any compilation. rebop
 keeps only each run's end, and its runs are long enough for its cost per call not to matter.
@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 import rebop
-from benchmark_simulation import BETA, GAMMA, KEY, best_of_turns
-from harness import print_table
 
 import jaxsir
+from experiments.benchmarks.harness import BETA, GAMMA, best_of_turns
+from experiments.benchmarks.simulation import KEY
+from experiments.tables import heading, row
 from jaxsir import ready_made
 
 RUNS, REBOP_RUNS = 2_048, 128
@@ -44,7 +45,7 @@ def in_rebop(model: jaxsir.CompartmentModel, reactions: list[tuple], until: floa
     return (time.perf_counter() - began) / REBOP_RUNS
 
 
-def against_rebop() -> Iterator[list[str]]:
+def against_rebop() -> Iterator[str]:
     """A row for each model."""
     sick, both = ["infectious"], ["prey", "predators"]
     work = {
@@ -67,10 +68,10 @@ def against_rebop() -> Iterator[list[str]]:
             partial(in_rebop, model, reactions, 1e-9),
         )
         costs = (f"{1e9 * seconds / events:.1f}" for seconds in (ours, theirs))
-        yield [name, f"{events:,.0f}", *costs, f"{theirs / ours:.1f}", f"{idle / theirs:.0%}"]
+        yield row(name, f"{events:,.0f}", *costs, f"{theirs / ours:.1f}", f"{idle / theirs:.0%}")
 
 
-def ratios() -> Iterator[list[str]]:
+def ratios() -> Iterator[str]:
     """Pairs of jaxsir's own simulators."""
 
     def sir(population: int, initial: int) -> jaxsir.SIR:
@@ -88,10 +89,10 @@ def ratios() -> Iterator[list[str]]:
         ]
     for name, timers in pairs.items():
         first, second = best_of_turns(*timers)
-        yield [name, f"{1e6 * first:.1f}", f"{1e6 * second:.1f}", f"{first / second:.2f}"]
+        yield row(name, f"{1e6 * first:.1f}, {1e6 * second:.1f}", f"{first / second:.2f}")
 
 
-def accuracy() -> Iterator[list[str]]:
+def accuracy() -> Iterator[str]:
     """Final sizes at N = 100,000,000, against the ODE's and the sd of the limiting normal law."""
     model, runs = ready_made.sir(10**8, BETA, GAMMA, initial=100), 10_000
     size = float(jaxsir.simulate(KEY, model, method="ode").final_size)
@@ -99,21 +100,18 @@ def accuracy() -> Iterator[list[str]]:
     sd = np.sqrt(size * left * (1 + r0**2 * left)) / (1 - r0 * left)
     for method in ("tau-leap", "sde"):
         sizes = jaxsir.ensemble(KEY, model, runs, method=method).final_size
-        yield [
+        yield row(
             method,
-            f"{sizes.mean() / size - 1:+.4%} +- {sd / size / runs**0.5:.4%}",
-            f"{sizes.std() / sd - 1:+.1%} +- {(2 * runs) ** -0.5:.1%}",
-        ]
+            f"{sizes.mean() / size - 1:+.4%} ± {sd / size / runs**0.5:.4%}",
+            f"{sizes.std() / sd - 1:+.1%} ± {(2 * runs) ** -0.5:.1%}",
+        )
 
 
-if __name__ == "__main__":
-    print_table(["Cost of a run", "First, us", "Second, us", "Ratio"], ratios())
-    columns = [
-        "Events a run",
-        "jaxsir, ns",
-        "rebop, ns",
-        "Speed against rebop",
-        "Its overhead",
-    ]
-    print_table(["Model", *columns], against_rebop())
-    print_table(["Method", "Error of the mean", "Error of the sd"], accuracy())
+def tables() -> Iterator[str]:
+    columns = "jaxsir, ns", "rebop, ns", "Speed against rebop", "Its cost per call"
+    yield from heading("Model", "Events a run", *columns)
+    yield from against_rebop()
+    yield from heading("Cost of a run", "Microseconds", "Ratio")
+    yield from ratios()
+    yield from heading("Method", "Error of the mean", "Error of the sd")
+    yield from accuracy()

@@ -1,4 +1,4 @@
-"""The usual compartment models. Any argument may be an array, or be traced."""
+"""The usual compartment models, which `jaxsir.ready_made` offers."""
 
 from typing import Any
 
@@ -7,8 +7,6 @@ from jax.typing import ArrayLike
 from jaxsir.models.compartments import CompartmentModel
 from jaxsir.models.structure import Transition
 from jaxsir.numerics.checks import Requirement, as_numbers, enforce, non_negative, positive
-
-__all__ = ["predator_prey", "seir", "sir", "sis"]
 
 _INFECTION = "contact * susceptible * infectious"
 _REMOVAL = Transition({"infectious": -1, "removed": 1}, "gamma * infectious")
@@ -30,7 +28,7 @@ def sir(
         {"infection": infection, "removal": _REMOVAL},
         rates | _rates(gamma=gamma),
         infected="infectious",
-        recovered="removed",
+        removed="removed",
     )
 
 
@@ -55,7 +53,7 @@ def seir(
         rates | _rates(gamma=gamma, latent_rate=latent_rate),
         infected=("exposed", "infectious"),
         infectious="infectious",
-        recovered="removed",
+        removed="removed",
     )
 
 

@@ -1,24 +1,23 @@
-"""The cost of an event, beside a single-threaded C loop. Run it on an idle machine.
+"""The cost of an event, beside a single-threaded C loop.
 
 R0 is 1.5, the mean period 3, and the full summary is saved. Each figure is the best of three,
 with the two contenders taking turns. Compilation is timed apart.
 """
 
-import json
-import subprocess
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from harness import print_table, yardstick
 
 import jaxsir
+from experiments.benchmarks.harness import BETA, GAMMA, best_of_turns, yardstick
+from experiments.benchmarks.peers import in_c
+from experiments.tables import heading, row
 
-BETA, GAMMA, ROUNDS = 0.5, 1 / 3, 3
 KEY = jax.random.key(0)
 PERIODS = {
     "Markov": dist.Exponential(GAMMA),
@@ -42,13 +41,6 @@ AGAINST_C = [
 ]
 
 
-def in_c(program: Path, population: int, initial: int, runs: int) -> float:
-    """Nanoseconds an event."""
-    arguments = map(str, (population, initial, BETA, GAMMA, runs))
-    result = json.loads(subprocess.check_output([program, *arguments]))
-    return 1e9 * result["seconds"] / result["events"]
-
-
 def in_jaxsir(
     period: str, population: int, initial: int, runs: int, save: str = "summary"
 ) -> float:
@@ -57,11 +49,6 @@ def in_jaxsir(
     began = time.perf_counter()
     outbreaks = jaxsir.ensemble(KEY, model, runs, save=SAVES[save])
     return 1e9 * (time.perf_counter() - began) / outbreaks.event_count.sum(dtype=np.int64)
-
-
-def best_of_turns(*contenders: Callable[[], float]) -> np.ndarray:
-    """Each contender's least cost."""
-    return np.min([[contender() for contender in contenders] for _ in range(ROUNDS)], 0)
 
 
 def compilation_seconds(period: str, population: int, runs: int) -> float:
@@ -73,34 +60,33 @@ def compilation_seconds(period: str, population: int, runs: int) -> float:
     return time.perf_counter() - began
 
 
-def against_c(program: Path) -> Iterator[list[str]]:
+def against_c(program: Path) -> Iterator[str]:
     """A row for each workload. The C loop always runs the Markov model."""
     for period, *sizes in AGAINST_C:
         population, initial, runs = sizes
         compiling = compilation_seconds(period, population, runs)
         ours, theirs = best_of_turns(
-            partial(in_jaxsir, period, *sizes), partial(in_c, program, *sizes)
+            partial(in_jaxsir, period, *sizes), lambda sizes=sizes: in_c(program, *sizes)["cost"]
         )
         work = f"{period}, N = {population:,}, {initial} initial, {runs:,} run{'s' * (runs > 1)}"
-        yield [work, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}", f"{compiling:.1f}"]
+        yield row(work, f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.2f}", f"{compiling:.1f}")
 
 
-def growth() -> Iterator[list[str]]:
+def growth() -> Iterator[str]:
     """For each period and output, the cost at two sizes."""
     for period in PERIODS:
-        row = [period]
+        cells = [period]
         for save in SAVES:
             people = 10**8 if (period, save) == ("Markov", "summary") else 10**7
             sizes = (partial(in_jaxsir, period, n, 10, people // n, save) for n in (1_000, 10_000))
             small, large = best_of_turns(*sizes)
-            row.append(f"{small:.1f}, {large:.1f} ({large / small:.2f})")
-        yield row
+            cells.append(f"{small:.1f}, {large:.1f} ({large / small:.2f})")
+        yield row(*cells)
 
 
-if __name__ == "__main__":
+def tables() -> Iterator[str]:
+    yield from heading("Work", "jaxsir, ns", "C, ns", "Speed against C", "Compilation, s")
     with yardstick("gillespie") as gillespie:
-        print_table(
-            ["Work", "jaxsir, ns", "C, ns", "Cost against C", "Compilation, s"],
-            against_c(gillespie),
-        )
-    print_table(["ns at N = 1,000 and 10,000 (ratio)", *SAVES], growth())
+        yield from against_c(gillespie)
+    yield from heading("ns at N = 1,000 and 10,000 (ratio)", *SAVES)
+    yield from growth()
