@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from jaxsir.numerics import machine
 
@@ -81,17 +82,29 @@ def _diagnose(draws: np.ndarray | None) -> Statistics:
     """Bulk and tail ESS, and rank-normalised split R-hat (Vehtari and others 2021)."""
     if draws is None or draws.shape[1] < _FEWEST_DRAWS or not np.ptp(draws, axis=1).any():
         return dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), math.nan)
-    arviz = diagnostics_library()
-    # ArviZ wants two chains for R-hat, so a lone chain is compared with itself, half by half.
-    several = draws if len(draws) > 1 else draws[0, draws.size % 2 :].reshape(2, -1)
+    arviz, half = diagnostics_library(), draws.shape[1] // 2
+    # ArviZ halves each chain, and leaves out any middle draw.
+    halved = np.concatenate([draws[:, :half], draws[:, -half:]], 1)
+    scores, r_hat = _normal_scores(halved), math.nan
+    # It wants two chains for R-hat, so a lone chain is compared with itself, half by half.
+    several = halved if len(draws) > 1 else halved.reshape(2, -1)
     with np.errstate(all="ignore"):
+        if several.shape[1] >= _FEWEST_DRAWS:
+            folded = _normal_scores(np.abs(several - np.median(several)))
+            both = scores.reshape(several.shape), folded
+            r_hat = max(float(arviz.rhat(each, method="split")) for each in both)
         return {
-            "ess_bulk": float(arviz.ess(draws, method="bulk")),
+            "ess_bulk": float(arviz.ess(scores, method="mean")),
             "ess_tail": float(arviz.ess(draws, method="tail", prob=(0.05, 0.95))),
-            "r_hat": float(arviz.rhat(several, method="rank"))
-            if several.shape[1] >= _FEWEST_DRAWS
-            else math.nan,
+            "r_hat": r_hat,
         }
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Blom's scores of the ranks. ArviZ's own would take a third of a small outbreak's fit."""
+    _, places, ties = np.unique(draws, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(ties) - (ties - 1) / 2
+    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[places].reshape(draws.shape)
 
 
 def worst(summary: Summary, held: set[str]) -> tuple[float, float]:

@@ -1,5 +1,7 @@
 """The `jaxsir` command, and the settings of the process that it owns."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -64,9 +66,16 @@ def _keep_compiled_programs() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
+def _collect_garbage_rarely() -> None:
+    """Imports and tracing make a million objects that last, and each collection visits them all."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
 def main() -> None:
     """Run a command. Bad input ends with one plain message and exit status 2."""
     _keep_compiled_programs()
+    _collect_garbage_rarely()
     # The commands print these themselves, without a source line.
     warnings.simplefilter("ignore", jaxsir.FitWarning)
     try:

@@ -49,7 +49,7 @@ def reaches_below_zero(law: dist.Distribution) -> bool:
     """Whether `law` is known to have negative values in its support."""
     with jax.ensure_compile_time_eval():
         is_supported = law.support(jnp.float32(-1e-30))
-    return not is_traced(is_supported) and bool(np.any(is_supported))
+    return not is_traced(is_supported) and bool(np.asarray(is_supported).any())
 
 
 def requirements(period: dist.Distribution, role: str = "period") -> Iterator[Requirement]:
@@ -71,6 +71,9 @@ def draw(stream: Array, period: dist.Distribution, size: int) -> Array:
     """`size` independent periods."""
     if type(period) is dist.Gamma:
         return streams.gammas(stream, period.concentration, size) / period.rate
+    if type(period) is dist.Weibull:
+        hazards = streams.exponentials(stream, 0, size)
+        return period.scale * jnp.exp(jnp.log(hazards) / period.concentration)
     return jnp.asarray(period.sample(streams.to_key(stream), (size,)), float)
 
 

@@ -8,16 +8,26 @@ because they hold 32 bits, so that ten million runs would contain thousands of i
 and because `jax.random.bits` discards half of each hash.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from numpy.polynomial import Chebyshev, Polynomial
 
 _MULTIPLIER = np.uint32(0xD256D193)
 _KEY_INCREMENT = np.uint32(0x9E3779B9)
 _ROUNDS = 10
 _LAST_POSITION = 2**32 - 1
+_BITS_OF_ROOT_HALF = np.sqrt(np.float32(0.5)).view(np.int32)
+# log2(1 + x) / x, to single precision, where 1 + x is within a factor of sqrt(2) of 1.
+_LOG2_SERIES = (
+    Chebyshev.interpolate(lambda x: np.log2(1 + x) / x, 8, (0.5**0.5 - 1, 2**0.5 - 1))
+    .convert(kind=Polynomial)
+    .coef.astype(np.float32)
+)
 
 
 def high_word(first: Array, second: ArrayLike) -> Array:
@@ -72,6 +82,26 @@ def uniforms(stream: Array, positions: Array) -> tuple[Array, Array]:
     return _to_unit_interval(first), _to_unit_interval(second)
 
 
+def to_exponential(uniform: Array) -> Array:
+    """`-log(uniform)`. In single precision it skips XLA's cases for 0, infinity and NaN."""
+    if uniform.dtype != jnp.float32:
+        return -jnp.log(uniform)
+    bits = lax.bitcast_convert_type(uniform, jnp.int32)
+    exponent = (bits - _BITS_OF_ROOT_HALF) >> 23
+    rest = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+    series = jnp.full_like(rest, _LOG2_SERIES[-1])
+    for coefficient in _LOG2_SERIES[-2::-1]:
+        series = series * rest + coefficient
+    return (series * rest + exponent.astype(jnp.float32)) * -math.log(2)
+
+
+def exponentials(stream: Array, block: ArrayLike, size: int) -> Array:
+    """The given block of `size` Exp(1) draws. Each position of the stream gives two."""
+    half = (size + 1) // 2
+    positions = block * half + jnp.arange(half, dtype=jnp.int32)
+    return to_exponential(jnp.concatenate(uniforms(stream, positions)))[:size]
+
+
 def to_normal(uniform: Array) -> Array:
     """The standard normal quantile of a uniform."""
     edge = 1 - jnp.finfo(uniform.dtype).epsneg
@@ -99,7 +129,7 @@ def gammas(stream: Array, shape: ArrayLike, size: int) -> Array:
         step = spread * normal
         # 1 - v + log v for v = (1 + step)^3, without the cancellation that large shapes bring.
         slack = 3 * (jnp.log1p(step) - step) - step**2 * (3 + step)
-        accepted = (step > -1) & (jnp.log(second) < normal**2 / 2 + scale * slack)
+        accepted = (step > -1) & (-to_exponential(second) < normal**2 / 2 + scale * slack)
         return attempts + 1, jnp.where(accepted & (draws < 0), scale * (1 + step) ** 3, draws)
 
     pending = jnp.full(size, -1.0, float)

@@ -58,9 +58,10 @@ def start(model: Counted, counts: Counts, budget: Array, valid: Array) -> Course
 
 def overflows(model: Counted, counts: Counts) -> Array:
     """Whether a count is too large to go on. If the total cannot grow, only the cases can be."""
-    is_over = counts[-1] > largest_count()
+    largest = jnp.iinfo(counts[-1].dtype).max // 2
+    is_over = counts[-1] > largest
     if model._structure.can_grow:
-        is_over |= total_of([count.astype(float) for count in counts[:-1]]) > largest_count()
+        is_over |= total_of([count.astype(float) for count in counts[:-1]]) > largest
     return is_over
 
 

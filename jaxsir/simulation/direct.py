@@ -19,7 +19,7 @@ from jaxsir.simulation import course as courses
 from jaxsir.simulation import lanes
 from jaxsir.simulation.course import Course, Markov
 from jaxsir.simulation.engine import BLOCK
-from jaxsir.simulation.gillespie import draw_events
+from jaxsir.simulation.gillespie import draw_of, uniform_pairs
 from jaxsir.simulation.journal import Journal, Pages
 from jaxsir.simulation.request import Request, event_budget, is_valid
 from jaxsir.simulation.results import Outbreak
@@ -60,7 +60,7 @@ class Run:
     ) -> tuple[Progress, Pages]:
         """Up to `most` events, one by one."""
         first = progress[0].steps
-        pairs = draw_events(self.stream, first + jnp.arange(most, dtype=jnp.int32)).pair
+        pairs = draw_of(uniform_pairs(self.stream, first + jnp.arange(most, dtype=jnp.int32))).pair
 
         def one(progress: Progress, pages: Pages, active: ArrayLike) -> tuple[Progress, Pages]:
             before = progress[0]
@@ -109,9 +109,9 @@ def _in_every_lane(
     stream: Array, model: CompartmentModel, course: Course, until: Array | None
 ) -> Course:
     ahead = jnp.arange(lanes.EVENTS_PER_REFILL, dtype=jnp.int32)[:, None]
-    pairs = draw_events(stream, course.steps + ahead).pair
+    pairs = uniform_pairs(stream, course.steps + ahead)
 
     def one(row: Array, course: Course) -> Course:
-        return step(model, course, get(pairs, row), until)[0]
+        return step(model, course, draw_of(get(pairs, row)).pair, until)[0]
 
     return lax.fori_loop(0, lanes.EVENTS_PER_REFILL, one, course)

@@ -30,13 +30,16 @@ class Engine(Protocol):
     def begin(self, tally: Tally) -> tuple[Any, Array]:
         """The hidden state at time 0, and whether it is valid."""
 
-    def draw(self, block: Array) -> tuple[Any, Array]:
-        """The random numbers for a block of events, and whether they are valid."""
+    def draw(self, block: Array) -> tuple[Any, Array | None, Array]:
+        """A block's random numbers for each event, any periods, and whether they are valid.
+
+        Each infection takes the next period. The block ends when either of the two runs out.
+        """
 
     def propose(self, tally: Tally, hidden: Any, draw: Any) -> Event:
         """The next event."""
 
     def commit(
-        self, tally: Tally, hidden: Any, draw: Any, event: Event, outcome: Outcome
+        self, tally: Tally, hidden: Any, draw: Any, period: Any, event: Event, outcome: Outcome
     ) -> tuple[Any, Array | None]:
         """The hidden state after a step from `tally`, and the person whom a removal removed."""

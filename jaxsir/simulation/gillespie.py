@@ -48,10 +48,14 @@ def rates_of(model: SIR) -> Rates:
     return Rates(contact, gamma / contact, gamma)
 
 
-def draw_events(stream: Array, positions: Array) -> Draw:
-    """The random numbers for the events at `positions`."""
-    first, second = streams.uniforms(stream, positions)
-    return Draw(lax.complex(first, -jnp.log(second)))
+def uniform_pairs(stream: Array, positions: Array) -> Array:
+    """Two uniforms for each event at `positions`, as one complex number."""
+    return lax.complex(*streams.uniforms(stream, positions))
+
+
+def draw_of(pair: Array) -> Draw:
+    """The random numbers that a pair of uniforms gives."""
+    return Draw(lax.complex(pair.real, streams.to_exponential(pair.imag)))
 
 
 def next_event(rates: Rates, tally: Tally, draw: Draw) -> Event:
@@ -92,19 +96,25 @@ class Gillespie:
         people = first_case + jnp.arange(self.model.population + 1, dtype=jnp.int32)
         return Roster(people, jnp.int32(0), first_case), jnp.bool_(True)
 
-    def draw(self, block: Array) -> tuple[Draw, Array]:
+    def draw(self, block: Array) -> tuple[Draw, None, Array]:
         positions = block * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)
-        draws = draw_events(self.stream, positions)
+        draws = draw_of(uniform_pairs(self.stream, positions))
         if self.named:
             word, _ = streams.words(streams.substream(self.stream, WHO_IS_REMOVED), positions)
             draws = draws._replace(word=word)
-        return draws, jnp.bool_(True)
+        return draws, None, jnp.bool_(True)
 
     def propose(self, tally: Tally, hidden: Roster | None, draw: Draw) -> Event:
         return next_event(self.rates, tally, draw)
 
     def commit(
-        self, tally: Tally, hidden: Roster | None, draw: Draw, event: Event, outcome: Outcome
+        self,
+        tally: Tally,
+        hidden: Roster | None,
+        draw: Draw,
+        period: None,
+        event: Event,
+        outcome: Outcome,
     ) -> tuple[Roster | None, Array | None]:
         if hidden is None or draw.word is None:
             return None, None

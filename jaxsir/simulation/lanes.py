@@ -17,7 +17,7 @@ from jaxsir.models.sir import SIR
 from jaxsir.numerics.loops import choose, get, in_lockstep
 from jaxsir.numerics.native import native
 from jaxsir.simulation import tally as tallies
-from jaxsir.simulation.gillespie import Draw, Rates, draw_events, next_event, rates_of
+from jaxsir.simulation.gillespie import Rates, draw_of, next_event, rates_of, uniform_pairs
 from jaxsir.simulation.request import Request, is_valid
 from jaxsir.simulation.results import Outbreak
 from jaxsir.simulation.tally import Limits, Tally
@@ -86,11 +86,12 @@ def summaries(stream: Array, model: SIR, request: Request, count: Array) -> Outb
 def _advance(stream: Array, rates: Rates, first: Tally, limits: Limits) -> Tally:
     """Up to `EVENTS_PER_REFILL` more events in every lane."""
     ahead = jnp.arange(EVENTS_PER_REFILL, dtype=jnp.int32)[:, None]
-    pairs = draw_events(stream, first.events + ahead).pair
+    pairs = uniform_pairs(stream, first.events + ahead)
 
     def step(steps: Array, tally: Tally) -> Tally:
         active = tallies.running(tally, limits)
-        event = next_event(rates, tally, Draw(get(pairs, steps)))
+        # The log is taken here, where it overlaps with the wait's division.
+        event = next_event(rates, tally, draw_of(get(pairs, steps)))
         event = event._replace(clock=choose(active, event.clock, tally.clock))
         return tallies.apply(tally, event, tallies.happens(event, limits, active))
 

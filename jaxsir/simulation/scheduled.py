@@ -24,13 +24,8 @@ from jaxsir.simulation.engine import BLOCK, INITIAL_PERIODS, PERIODS, Outcome
 from jaxsir.simulation.tally import Clock, Event, Tally
 
 Progress = tuple[Array, Array]
-
-
-class Draw(NamedTuple):
-    """The random numbers for one event. Only an infection uses its period."""
-
-    exponential: Array
-    period: Array | None = None
+# Periods cost more than all the other draws, and only half of all events use one.
+_PERIODS_PER_BLOCK = BLOCK // 2
 
 
 def next_event(model: SIR, tally: Tally, due: Array, exponential: Array) -> Event:
@@ -42,13 +37,6 @@ def next_event(model: SIR, tally: Tally, due: Array, exponential: Array) -> Even
     is_infection = wait + tally.clock.lost < due - tally.clock.time
     removal = Clock(due, jnp.zeros_like(due))
     return Event(choose(is_infection, tally.clock.after(wait), removal), is_infection)
-
-
-def exponentials(stream: Array, block: Array) -> Array:
-    """A block of Exp(1) draws. Each position of the stream gives two."""
-    half = BLOCK // 2
-    positions = block * half + jnp.arange(half, dtype=jnp.int32)
-    return -jnp.log(jnp.concatenate(streams.uniforms(stream, positions)))
 
 
 class Queue(NamedTuple):
@@ -72,14 +60,14 @@ class FixedPeriods:
     def begin(self, tally: Tally) -> tuple[Queue, Array]:
         return Queue(jnp.full(self.model.population + 1, self.length), self.length), jnp.bool_(True)
 
-    def draw(self, block: Array) -> tuple[Draw, Array]:
-        return Draw(exponentials(self.stream, block)), jnp.bool_(True)
+    def draw(self, block: Array) -> tuple[Array, None, Array]:
+        return streams.exponentials(self.stream, block, BLOCK), None, jnp.bool_(True)
 
-    def propose(self, tally: Tally, hidden: Queue, draw: Draw) -> Event:
-        return next_event(self.model, tally, hidden.next_due, draw.exponential)
+    def propose(self, tally: Tally, hidden: Queue, draw: Array) -> Event:
+        return next_event(self.model, tally, hidden.next_due, draw)
 
     def commit(
-        self, tally: Tally, hidden: Queue, draw: Draw, event: Event, outcome: Outcome
+        self, tally: Tally, hidden: Queue, draw: Array, period: None, event: Event, outcome: Outcome
     ) -> tuple[Queue, Array]:
         newest = self.model.population - tally.susceptible
         oldest = newest - tally.infectious
@@ -100,7 +88,7 @@ class AnyPeriods:
 
     def _periods(self, purpose: int, block: Array) -> Array:
         stream = streams.substream(streams.substream(self.stream, purpose), block)
-        return periods.draw(stream, self.model.period, BLOCK)
+        return periods.draw(stream, self.model.period, _PERIODS_PER_BLOCK)
 
     def _schedule(self, queue: Heap, first: Array, end: Array, due: Array) -> Heap:
         """Add initial cases `first` to `end - 1`, whose removal times start `due`."""
@@ -124,34 +112,35 @@ class AnyPeriods:
 
         def add_block(progress: Progress, queue: Heap, active: ArrayLike) -> tuple[Progress, Heap]:
             block, valid = progress
-            due, first = self._periods(INITIAL_PERIODS, block), block * BLOCK
-            end = jnp.where(active, jnp.minimum(first + BLOCK, tally.infectious), 0)
+            due, first = self._periods(INITIAL_PERIODS, block), block * _PERIODS_PER_BLOCK
+            end = jnp.where(active, jnp.minimum(first + _PERIODS_PER_BLOCK, tally.infectious), 0)
             return (block + 1, valid & periods.are_usable(due).all()), self._schedule(
                 queue, first, end, due
             )
 
         (_, valid), queue = native_while(
-            lambda progress: progress[0] * BLOCK < tally.infectious,
+            lambda progress: progress[0] * _PERIODS_PER_BLOCK < tally.infectious,
             add_block,
             (jnp.int32(0), jnp.bool_(True)),
             queue,
         )
         return queue, valid
 
-    def draw(self, block: Array) -> tuple[Draw, Array]:
+    def draw(self, block: Array) -> tuple[Array, Array, Array]:
         lengths = self._periods(PERIODS, block)
-        return Draw(exponentials(self.stream, block), lengths), periods.are_usable(lengths).all()
+        return (
+            streams.exponentials(self.stream, block, BLOCK),
+            lengths,
+            periods.are_usable(lengths).all(),
+        )
 
-    def propose(self, tally: Tally, hidden: Heap, draw: Draw) -> Event:
-        return next_event(self.model, tally, hidden.smallest[0], draw.exponential)
+    def propose(self, tally: Tally, hidden: Heap, draw: Array) -> Event:
+        return next_event(self.model, tally, hidden.smallest[0], draw)
 
     def commit(
-        self, tally: Tally, hidden: Heap, draw: Draw, event: Event, outcome: Outcome
+        self, tally: Tally, hidden: Heap, draw: Array, period: Array, event: Event, outcome: Outcome
     ) -> tuple[Heap, Array | None]:
-        assert draw.period is not None
         person = hidden.smallest[1] if self.named else None
-        entry = self._entry(
-            event.clock.time + draw.period, self.model.population - tally.susceptible
-        )
+        entry = self._entry(event.clock.time + period, self.model.population - tally.susceptible)
         infected, removed = outcome
         return heap.update(hidden, tally.infectious, entry, push=infected, pop=removed), person

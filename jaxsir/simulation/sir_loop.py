@@ -22,8 +22,8 @@ from jaxsir.simulation.scheduled import AnyPeriods, FixedPeriods
 from jaxsir.simulation.tally import Tally
 
 Buffers = tuple[Any, Record]
-
-Progress = tuple[Tally, Array]
+# The tally, the number of blocks drawn, and whether they were valid.
+Progress = tuple[Tally, Array, Array]
 
 
 def is_markov(model: SIR) -> bool:
@@ -45,39 +45,40 @@ def run(stream: Array, model: SIR, request: Request) -> Outbreak:
     engine = _engine_for(stream, model, named=request.save.people)
     recorder = Recorder(model, request.save, request.most_events(model.population))
 
-    def run_block(tally: Tally, buffers: Buffers, draws: Any, live: Array) -> tuple[Tally, Buffers]:
-        end = tally.events + jnp.where(live, BLOCK, 0)
+    def advance(progress: Progress, buffers: Buffers, live: ArrayLike) -> tuple[Progress, Buffers]:
+        first, block, _ = progress
+        draws, periods, valid = engine.draw(block)
+        end = first.events + jnp.where(valid & live, BLOCK, 0)
 
         def step(tally: Tally, buffers: Buffers, active: ArrayLike) -> tuple[Tally, Buffers]:
             hidden, record = buffers
-            draw = jax.tree.map(lambda column: get(column, tally.events & (BLOCK - 1)), draws)
+            draw = jax.tree.map(lambda column: get(column, tally.events - first.events), draws)
+            period = (
+                None if periods is None else get(periods, first.susceptible - tally.susceptible)
+            )
             event = engine.propose(tally, hidden, draw)
             happened = tallies.happens(event, limits, active)
             outcome = Outcome(happened & event.is_infection, happened & ~event.is_infection)
-            hidden, person = engine.commit(tally, hidden, draw, event, outcome)
+            hidden, person = engine.commit(tally, hidden, draw, period, event, outcome)
             record = recorder.write(record, tally, event, outcome, person)
             return tallies.apply(tally, event, happened), (hidden, record)
 
         def proceed(tally: Tally) -> Array:
-            return tallies.running(tally, limits) & (tally.events < end)
+            going = tallies.running(tally, limits) & (tally.events < end)
+            if periods is not None:
+                going &= first.susceptible - tally.susceptible < len(periods)
+            return going
 
-        return native_while(proceed, step, tally, buffers)
-
-    def advance(
-        progress: Progress, buffers: Buffers, active: ArrayLike
-    ) -> tuple[Progress, Buffers]:
-        tally, _ = progress
-        draws, valid = engine.draw(tally.events // BLOCK)
-        tally, buffers = run_block(tally, buffers, draws, valid & active)
-        return (tally, valid), buffers
+        tally, buffers = native_while(proceed, step, first, buffers)
+        return (tally, block + 1, valid), buffers
 
     valid = is_valid(model, request)
     tally = tallies.start(model, valid)
     hidden, began = engine.begin(tally)
-    (tally, valid), (_, record) = native_while(
-        lambda progress: tallies.running(progress[0], limits) & progress[1],
+    (tally, _, valid), (_, record) = native_while(
+        lambda progress: tallies.running(progress[0], limits) & progress[2],
         advance,
-        (tally, valid & began),
+        (tally, jnp.int32(0), valid & began),
         (hidden, recorder.begin(tally)),
     )
     summary = tallies.summarise(tally, model.population, limits, valid)

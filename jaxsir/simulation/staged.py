@@ -24,7 +24,6 @@ from jaxsir.simulation.engine import BLOCK, INITIAL_LATENTS, INITIAL_PERIODS, LA
 from jaxsir.simulation.journal import Journal, Pages
 from jaxsir.simulation.request import Request, event_budget, is_valid
 from jaxsir.simulation.results import EventType, Outbreak, StagedPeople, Status
-from jaxsir.simulation.scheduled import exponentials
 from jaxsir.simulation.tally import Clock
 
 # What each kind of event does to the susceptible, exposed, infectious, removed and cases.
@@ -132,7 +131,7 @@ class _Run:
         lengths = self._lengths(PERIODS, self.model.period, block)
         usable = (periods.are_usable(latents) & periods.are_usable(lengths)).all()
         course = course._replace(fault=jnp.where(usable, course.fault, Status.INVALID))
-        draws = exponentials(self.stream, block), latents, lengths
+        draws = streams.exponentials(self.stream, block, BLOCK), latents, lengths
 
         def one(course: Course, buffers: Buffers, active: ArrayLike) -> tuple[Course, Buffers]:
             draw = (get(column, course.steps & (BLOCK - 1)) for column in draws)

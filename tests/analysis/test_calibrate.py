@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import jaxsir
 from jaxsir import mcmc
@@ -77,8 +78,13 @@ def test_bias_and_coverage_among_two_people_match_their_closed_form(x64):
             row = cell[group]["parameters"]["R0"]
             assert row["bias"] == pytest.approx(means[size] - truth, abs=Z * row["bias_error"])
             assert row["rmse"] == pytest.approx(np.hypot(row["bias"], 0.14), abs=0.1)
-            # 1 is deep inside both posteriors, and 9 far outside.
-            assert row["coverage"] == pytest.approx(float(truth == 1), abs=0.01)
+            # The central 95% of 100 ranks holds ranks 3 to 96, and half of 2 and of 97.
+            below = np.average(r0 < truth, weights=r0 * np.exp(-r0) * likelihoods[size])
+            covered = np.clip(np.minimum(np.arange(100), np.arange(99, -1, -1)) - 1.5, 0, 1)
+            chances = stats.binom.pmf(np.arange(100), 99, below)
+            expected = chances @ covered
+            error = np.sqrt(chances @ (covered - expected) ** 2 / cell[group]["outbreaks"])
+            assert row["coverage"] == pytest.approx(expected, abs=Z * error + 1e-9)
     assert (result.passed, result.uniformity) == (None, {})
 
 

@@ -88,7 +88,7 @@ def test_the_report_of_a_simulation_describes_its_runs(command):
     page = Page(Path("a.html"))
     page.assert_self_contained()
     assert page.sections == ["findings", "warnings", "assumptions", "runs", "sizes", "reproduce"]
-    assert f"{np.sum(sizes > 10)} of 1,000 runs became major outbreaks" in page.text
+    assert f"{np.sum(sizes >= 10)} of 1,000 runs became major outbreaks" in page.text
     assert "still going at time 30" in page.text
 
 

@@ -40,3 +40,10 @@ def test_gamma_draws_follow_their_law(shape):
 @pytest.mark.parametrize("shape", [0.0, -1.0, np.nan, np.inf])
 def test_an_impossible_shape_gives_nan_and_does_not_hang(shape):
     assert np.isnan(streams.gammas(STREAM, shape, 4)).all()
+
+
+def test_exponentials_are_minus_the_log_to_within_a_few_ulps():
+    bits = np.arange(*np.array([2.0**-32, 1], np.float32).view(np.int32), 61, dtype=np.int32)
+    uniforms = np.append(bits.view(np.float32), np.nextafter(np.float32(1), np.float32(0)))
+    exact = -np.log(uniforms.astype(float))
+    np.testing.assert_allclose(jax.jit(streams.to_exponential)(uniforms), exact, rtol=4 * 2.0**-23)

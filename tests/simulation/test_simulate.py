@@ -24,7 +24,7 @@ each_method = pytest.mark.parametrize(
 
 
 def summary_of(outbreak):
-    return replace(outbreak, grid=None, events=None, people=None)
+    return replace(outbreak, grid=None, cases_so_far=None, events=None, people=None)
 
 
 @each_method
@@ -70,7 +70,8 @@ def test_each_single_choice_of_output_leaves_the_outbreak_alone(period):
         ("events", Save(events=True)),
         ("people", Save(people=True)),
     ]:
-        expected = replace(summary_of(whole), **{name: getattr(whole, name)})
+        saved = [name, "cases_so_far"] if name == "grid" else [name]
+        expected = replace(summary_of(whole), **{each: getattr(whole, each) for each in saved})
         assert_equal_trees(simulate(KEY, model, save=save), expected)
 
 
