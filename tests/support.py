@@ -31,6 +31,12 @@ def assert_mean(values, expected, *, slack=0.0):
     assert values.mean() == pytest.approx(expected, abs=bound, rel=0)
 
 
+def first_quick(cases):
+    """Cases for `parametrize`, of which all but the first are long tests."""
+    rows = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*row, marks=[pytest.mark.long] * (at > 0)) for at, row in enumerate(rows)]
+
+
 def monte_carlo_error(draws, statistic="mean"):
     return float(array_stats.mcse(draws, method=statistic))
 

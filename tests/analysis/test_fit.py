@@ -13,7 +13,7 @@ import jaxsir
 from jaxsir import FitWarning, mcmc
 from jaxsir.analysis import fit as fitting
 from jaxsir.numerics import machine
-from tests.support import KEY, assert_equal_trees, assert_same_posterior, cases_named
+from tests.support import KEY, assert_equal_trees, assert_same_posterior, cases_named, first_quick
 
 ABAKALIKI = cases_named("abakaliki")
 GAMMA_2 = {"period": "gamma", "shape": 2}
@@ -49,7 +49,7 @@ def test_the_summary_describes_the_draws():
     assert (type(draws), draws.dtype, len(draws)) == (np.ndarray, np.float64, 4)
     np.testing.assert_allclose(draws, fit.draws["beta"] * 2 / fit.draws["gamma"])
     assert (row["mean"], row["q97.5"]) == pytest.approx((draws.mean(), np.quantile(draws, 0.975)))
-    assert row["ess_bulk"] == array_stats.ess(draws)
+    assert row["ess_bulk"] == pytest.approx(float(array_stats.ess(draws)), rel=1e-12)
     assert "ess_bulk" in str(fit.summary()).splitlines()[0]
     assert fit.priors == {
         "beta": "Gamma(1, 0.001)",
@@ -75,7 +75,7 @@ def test_infection_times_are_kept_on_the_datas_clock():
 
 
 @short_run
-@pytest.mark.parametrize("sampler", ["exact", "noncentred", "hamiltonian"])
+@pytest.mark.parametrize("sampler", first_quick(["exact", "noncentred", "hamiltonian"]))
 def test_fifty_draws_and_fifty_more_equal_a_hundred_on_any_number_of_cores(sampler, monkeypatch):
     fit = partial(jaxsir.fit, KEY, ABAKALIKI, sampler=sampler, warmup=100)
     whole, half = fit(draws=100), fit(draws=50)
@@ -88,7 +88,7 @@ def test_fifty_draws_and_fifty_more_equal_a_hundred_on_any_number_of_cores(sampl
 @pytest.mark.parametrize(
     "options", [{"draws": 1, "warmup": 0}, {"draws": 30, "chains": 1, "warmup": 3}]
 )
-@pytest.mark.parametrize("sampler", ["exact", "hamiltonian"])
+@pytest.mark.parametrize("sampler", first_quick(["exact", "hamiltonian"]))
 def test_a_short_run_says_that_it_has_not_converged(sampler, options):
     with pytest.warns(FitWarning, match="not converged"):
         assert not jaxsir.fit(KEY, ABAKALIKI, sampler=sampler, **options).converged
@@ -107,11 +107,13 @@ def test_an_open_ended_run_that_cannot_converge_gives_up_and_says_so():
 
 @pytest.mark.parametrize(
     ("priors", "held"),
-    [
-        ({"mean_period": 11.0}, {"mean_period": 11, "gamma": 1 / 11}),
-        ({"R0": dist.Delta(1.5)}, {"R0": 1.5}),
-        ({"beta": 0.1, "gamma": 0.2}, {"beta": 0.1, "R0": 0.5}),
-    ],
+    first_quick(
+        [
+            ({"mean_period": 11.0}, {"mean_period": 11, "gamma": 1 / 11}),
+            ({"R0": dist.Delta(1.5)}, {"R0": 1.5}),
+            ({"beta": 0.1, "gamma": 0.2}, {"beta": 0.1, "R0": 0.5}),
+        ]
+    ),
 )
 def test_any_parameter_can_be_held(priors, held):
     exact, augmented = (
@@ -141,7 +143,12 @@ def test_a_grid_of_latent_periods_gives_each_ones_own_fit():
     ("cases", "model", "words"),
     [
         (jaxsir.Cases([2.5], 51), {}, "One case.*prior.*--mean-period"),
-        (jaxsir.Cases([2.0], 1), GAMMA_2, "One case.*prior.*--mean-period"),
+        pytest.param(
+            jaxsir.Cases([2.0], 1),
+            GAMMA_2,
+            "One case.*prior.*--mean-period",
+            marks=pytest.mark.long,
+        ),
         (jaxsir.Cases(np.linspace(0, 3, 12), 12), {}, "Everyone.*prior.*--prior-r0"),
         (ABAKALIKI, {"period": "gamma", "shape": "estimate"}, "shape.*prior.*--prior-shape"),
         (
@@ -149,7 +156,12 @@ def test_a_grid_of_latent_periods_gives_each_ones_own_fit():
             {"latent": "estimate", "priors": {"latent": dist.Gamma(2.0, 0.5)}},
             "latent.*prior.*--latent",
         ),
-        (ABAKALIKI, {"priors": {"R0": dist.LogNormal(0.15, 0.01)}}, "R0.*overlaps its prior"),
+        pytest.param(
+            ABAKALIKI,
+            {"priors": {"R0": dist.LogNormal(0.15, 0.01)}},
+            "R0.*overlaps its prior",
+            marks=pytest.mark.long,
+        ),
     ],
     ids=["one case", "alone", "everyone", "shape", "latent", "tight prior"],
 )

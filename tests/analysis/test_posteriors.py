@@ -141,6 +141,7 @@ def test_fixed_periods_match_quadrature(x64):
     )
 
 
+@pytest.mark.long
 def test_both_coordinates_for_a_shape_agree_and_mean_variance_mixes_better():
     options = {"period": "gamma", "shape": "estimate", "draws": 50_000}
     usual, compared = (
@@ -151,6 +152,7 @@ def test_both_coordinates_for_a_shape_agree_and_mean_variance_mixes_better():
     assert usual.summary()["shape"]["ess_bulk"] > 1.5 * compared.summary()["shape"]["ess_bulk"]
 
 
+@pytest.mark.long
 def test_a_numpyro_family_gives_what_its_named_twin_gives():
     cases = cases_named("abakaliki")
     named = jaxsir.fit(KEY, cases, draws=10_000, **GAMMA_2)
@@ -158,6 +160,7 @@ def test_a_numpyro_family_gives_what_its_named_twin_gives():
     assert_same_posterior(named, custom, ["beta", "mean_period", "R0"])
 
 
+@pytest.mark.long
 def test_the_fast_samplers_agree_on_a_thousand_cases():
     cases = major_outbreak(1255)
     exact = jaxsir.fit(KEY, cases)

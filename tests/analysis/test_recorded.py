@@ -65,6 +65,7 @@ def test_millions_of_intervals_cost_no_more_and_approach_exact_times():
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.long
 def test_an_ongoing_fit_resumes_and_warns_only_if_the_period_is_left_open():
     cases = jaxsir.Cases(TIMES, 120, until=50)
     with pytest.warns(FitWarning, match="depend on the prior.*--mean-period"):

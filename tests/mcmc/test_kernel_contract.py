@@ -11,7 +11,7 @@ from jaxsir import mcmc
 from jaxsir.mcmc import moves, single_site
 from jaxsir.numerics import streams
 from tests.mcmc.geweke import geweke
-from tests.support import KEY, Z, assert_equal_trees, cases_named
+from tests.support import KEY, Z, assert_equal_trees, cases_named, first_quick
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -72,7 +72,7 @@ def exact_tuning(**options):
 
 
 # Each kernel, its keywords, and the models to try it on. The first model gets the whole contract,
-# and the others a Geweke test. Most of what lies beyond a kernel's first entry is a long test.
+# and the others a Geweke test.
 KERNELS = {
     "single site": (
         mcmc.update_infection_times,
@@ -209,14 +209,17 @@ KERNELS = {
         ["gamma, all unknown", "gamma", "weibull", "lognormal", "gamma; rounded"],
     ),
 }
-FIRST_ENTRIES = {kernel: name for name, (kernel, _, _) in reversed(KERNELS.items())}.values()
-QUICK = {*FIRST_ENTRIES, "single site, open removals", "exact, counts"}
+# The quick tests take the kernels that `auto` leans on most.
+QUICK = {"collapsed", "exact, counts", "hamiltonian", "hidden"}
+QUICK_GEWEKE = {
+    *QUICK,
+    "single site",
+    "single site, open removals",
+    "partially noncentred",
+    "exact",
+}
 each_kernel = pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.long] * (name not in FIRST_ENTRIES))
-        for name in KERNELS
-    ],
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name not in QUICK)) for name in KERNELS]
 )
 
 
@@ -247,7 +250,9 @@ def test_every_public_kernel_is_under_contract():
 @pytest.mark.parametrize(
     ("name", "model"),
     [
-        pytest.param(name, model, marks=[pytest.mark.long] * (place > 0 or name not in QUICK))
+        pytest.param(
+            name, model, marks=[pytest.mark.long] * (place > 0 or name not in QUICK_GEWEKE)
+        )
         for name, (_, _, models) in KERNELS.items()
         for place, model in enumerate(models)
     ],
@@ -258,6 +263,7 @@ def test_it_passes_gewekes_test(name, model):
     assert {statistic: z for statistic, z in scores.items() if not abs(z) < Z} == {}
 
 
+@pytest.mark.long
 def test_the_exact_kernel_passes_with_a_band_and_narrow_backward_windows():
     def step(posterior):
         return Partial(mcmc.update_exact, posterior=posterior, **exact_tuning(band=56))
@@ -299,7 +305,13 @@ def stretch_with_a_jacobian_one_short(key, state, *, posterior):
 
 @pytest.mark.parametrize(
     "kernel",
-    [times_with_extra_factors, beta_that_counts_the_index_case, stretch_with_a_jacobian_one_short],
+    first_quick(
+        [
+            times_with_extra_factors,
+            beta_that_counts_the_index_case,
+            stretch_with_a_jacobian_one_short,
+        ]
+    ),
 )
 def test_a_wrong_kernel_fails_gewekes_test(kernel):
     scores, _ = geweke(lambda posterior: Partial(kernel, posterior=posterior), MODELS["markov"])
@@ -338,7 +350,7 @@ def test_fifty_steps_and_fifty_more_equal_a_hundred_and_the_state_stays_true(nam
     assert end.exposure == pytest.approx(float(fresh.exposure), rel=1e-10)
 
 
-@each_kernel
+@pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_shapes_and_dtypes_are_stable(name, dtype):
     with jax.enable_x64(dtype == np.float64):

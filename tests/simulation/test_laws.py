@@ -12,7 +12,7 @@ from jaxsir.simulation import scheduled, tally
 from jaxsir.simulation.engine import Outcome
 from tests.simulation import references
 from tests.simulation.references import PERIODS
-from tests.support import ALPHA, KEY, REFERENCE, assert_mean
+from tests.support import ALPHA, KEY, REFERENCE, assert_mean, first_quick
 
 UNIT_MEAN = {
     "exponential": dist.Exponential(1.0),
@@ -77,10 +77,10 @@ def test_the_fixed_period_rule_follows_the_worked_trace():
 
     def step(state, queue, wait):
         rate = 1.5 * state.susceptible * state.infectious / 10
-        draw = scheduled.Draw(wait * rate)
+        draw = wait * rate
         event = engine.propose(state, queue, draw)
         outcome = Outcome(event.is_infection, ~event.is_infection)
-        queue, _ = engine.commit(state, queue, draw, event, outcome)
+        queue, _ = engine.commit(state, queue, draw, None, event, outcome)
         return tally.apply(state, event, jnp.bool_(True)), queue
 
     state, queue = step(state, queue, 0.7831)
@@ -121,7 +121,7 @@ def test_a_case_of_some_age_has_the_conditional_period(name, age):
     assert stats.kstest(remaining[:, 2], law.cdf).pvalue > ALPHA
 
 
-@pytest.mark.parametrize("name", references.ONE_FOR_EACH_METHOD)
+@pytest.mark.parametrize("name", first_quick(references.ONE_FOR_EACH_METHOD[::-1]))
 def test_stopping_and_starting_again_gives_the_law_of_one_run(name):
     period, runs, pause = PERIODS[name][0], 40_000, 3.0
     model = SIR(15, 1.0, period, initial=2)
@@ -139,7 +139,7 @@ def test_stopping_and_starting_again_gives_the_law_of_one_run(name):
     assert stats.ks_2samp(total.round(4), whole.duration.round(4), method="asymp").pvalue > ALPHA
 
 
-@pytest.mark.parametrize("period", [dist.Exponential(1.0), dist.Delta(1.0)])
+@pytest.mark.parametrize("period", first_quick([dist.Exponential(1.0), dist.Delta(1.0)]))
 def test_counts_and_clock_stay_right_among_a_hundred_million(period):
     population, initial, r0 = 10**8, 10**4, 1.5
     model = SIR(population, r0, period, initial=initial)
