@@ -6,7 +6,7 @@ from jaxsir.analysis.calibration import Calibration
 from jaxsir.numerics.checks import InputError
 from jaxsir.report import axes
 from jaxsir.report.axes import CONTRAST, DATA, MODEL, Axes
-from jaxsir.report.words import PARAMETERS
+from jaxsir.report.words import LABELS
 
 
 def plot_ranks(calibration: Calibration, name: str, ax: Axes) -> Axes:
@@ -29,7 +29,7 @@ def plot_ranks(calibration: Calibration, name: str, ax: Axes) -> Axes:
     ax.stairs(high, edges, baseline=low, fill=True, color="#e3e7eb", zorder=0, label=label)
     ax.set_ylim(0, 1.05 * max(*counts, *high))
     axes.scale(ax, "y", is_whole=True)
-    label = f"{PARAMETERS.get(name, name)}: rank of the true value (%)"
+    label = f"{LABELS.get(name, name)}: rank of the true value (%)"
     return axes.legend_above(axes.finish(ax, label, "Outbreaks"))
 
 
@@ -56,4 +56,4 @@ def plot_coverage(calibration: Calibration, name: str, ax: Axes) -> Axes:
     ]
     ax.set_yticks(np.arange(len(cells)), labels)
     ax.set_ylim(len(cells) - 0.5, -0.5)
-    return axes.legend_above(axes.finish(ax, f"{PARAMETERS.get(name, name)}: coverage (%)", ""))
+    return axes.legend_above(axes.finish(ax, f"{LABELS.get(name, name)}: coverage (%)", ""))

@@ -8,7 +8,7 @@ from jaxsir.analysis.result import Fit
 from jaxsir.report import axes
 from jaxsir.report.axes import CHAINS, CONTRAST, MODEL, Axes
 from jaxsir.report.prior_draws import prior_draws
-from jaxsir.report.words import PARAMETERS
+from jaxsir.report.words import LABELS
 
 MOST_TRACED, MOST_PAIRED = 300, 800
 
@@ -32,7 +32,7 @@ def plot_posterior(fit: Fit, name: str, ax: Axes) -> Axes:
         top = np.clip(before.max(), top, 2 * top)
     ax.set_ylim(-0.015 * top, 1.05 * top)
     axes.scale(ax, "x", is_log=is_log, is_whole=is_whole)
-    return axes.legend_above(axes.finish(ax, PARAMETERS.get(name, name), None))
+    return axes.legend_above(axes.finish(ax, LABELS.get(name, name), None))
 
 
 def plot_trace(fit: Fit, name: str, ax: Axes) -> Axes:
@@ -43,7 +43,7 @@ def plot_trace(fit: Fit, name: str, ax: Axes) -> Axes:
         ax.plot(kept, chain[kept], color=colour, linewidth=0.55, alpha=0.8)
     axes.scale(ax, "x", is_whole=True)
     axes.scale(ax, "y", is_log=axes.needs_log(values), is_whole=values.dtype.kind != "f")
-    return axes.finish(ax, "Draw", PARAMETERS.get(name, name))
+    return axes.finish(ax, "Draw", LABELS.get(name, name))
 
 
 def plot_pair(fit: Fit, x: str, y: str, ax: Axes) -> Axes:
@@ -54,7 +54,7 @@ def plot_pair(fit: Fit, x: str, y: str, ax: Axes) -> Axes:
     ax.plot(across, up, "o", color=MODEL, alpha=0.35, markersize=3, markeredgewidth=0)
     for which, values in zip("xy", pair, strict=True):
         axes.scale(ax, which, is_log=axes.needs_log(values), is_whole=values.dtype.kind != "f")
-    return axes.finish(ax, PARAMETERS.get(x, x), PARAMETERS.get(y, y))
+    return axes.finish(ax, LABELS.get(x, x), LABELS.get(y, y))
 
 
 def _draws(fit: Fit, name: str, ax: Axes) -> np.ndarray:

@@ -5,16 +5,17 @@ from typing import Any
 
 from jax import Array
 
-from jaxsir.analysis.answers import Answers, answers
 from jaxsir.models.compartments import CompartmentModel
 from jaxsir.models.seir import SEIR
+from jaxsir.numerics.checks import InputError
 from jaxsir.report import figures, markup, simulation_plots
-from jaxsir.report.markup import Section, headline, headlines, note, table, tag
+from jaxsir.report.markup import Section, note, table, tag
+from jaxsir.report.simulation_findings import findings
 from jaxsir.report.simulation_plots import USUAL_RUNS, Courses, draw_courses
 from jaxsir.report.size_section import sizes_section
 from jaxsir.report.words import counted, number
 from jaxsir.simulation.methods import Model
-from jaxsir.simulation.results import Outbreak
+from jaxsir.simulation.results import Outbreak, Status
 
 _MOST_COMPARTMENTS = 12
 _METHODS = {
@@ -35,39 +36,19 @@ def model_page(
     command: str | None,
 ) -> str:
     """The page's HTML, for the outbreaks that this key and these options of `ensemble` gave."""
-    result, method = answers(model, outbreaks), options["method"]
+    if (outbreaks.status == Status.INVALID).all():
+        raise InputError(Status.INVALID.message)
+    runs, method = len(outbreaks.status), options["method"]
     courses = simulation_plots.courses_of(key, model, outbreaks.duration[:USUAL_RUNS], options)
     with figures.styled():
         sections = [
-            _findings(result, method),
-            markup.warnings_section(result.warnings),
+            *findings(model, outbreaks, method, unit),
             _model(model),
             _courses(courses, unit),
             sizes_section(outbreaks, unit),
             markup.command_section(command, _METHODS[method]),
         ]
-    return markup.page("Simulation report", title, f"{counted(result.runs, 'run')}.", sections)
-
-
-def _findings(result: Answers, method: str) -> Section:
-    cards = [
-        headline(label, number(row["median"]), f"{number(row['q2.5'])} to {number(row['q97.5'])}")
-        for name, label in (("final_size", "Cases"), ("peak", "Peak infectious"))
-        for row in [result.summary()[name]]
-    ]
-    body = [
-        note("Each figure is the median of all runs, and the range beside it holds 95% of them.")
-    ]
-    if method != "ode" and (limit := result.branching_probability) is not None:
-        share, error = (number(100 * each) for each in result.probability_major)
-        cards.insert(0, headline("Major outbreaks", f"{share}%", f"give or take {error} points"))
-        text = (
-            f"A major outbreak has {result.major_from:,} new infections or more. In a very large "
-            f"population, its chance would be {number(100 * limit)}%."
-        )
-        body.insert(0, tag("p", text))
-    banner = [markup.see_warnings(len(result.warnings))] * bool(result.warnings)
-    return Section("Findings", "Findings", [*banner, headlines(cards), *body])
+    return markup.page("Simulation report", title, f"{counted(runs, 'run')}.", sections)
 
 
 def _model(model: Model) -> Section:

@@ -9,23 +9,21 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxsir.analysis.answers import major_runs, on_statuses
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.files import replacing
 from jaxsir.report import figures, markup, simulation_plots, words
 from jaxsir.report.findings import on_periods
-from jaxsir.report.markup import Section, bullets, headline, headlines, note, tag
+from jaxsir.report.markup import Section, bullets
 from jaxsir.report.model_page import model_page
+from jaxsir.report.simulation_findings import findings
 from jaxsir.report.simulation_plots import USUAL_RUNS, Courses, draw_courses
 from jaxsir.report.size_section import sizes_section
-from jaxsir.report.words import counted, median_and_range, number
+from jaxsir.report.words import counted, number
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.methods import Method, Model, as_simulated
-from jaxsir.simulation.results import Outbreak, Status
+from jaxsir.simulation.results import Outbreak
 
 USUAL_TITLE = "Simulated outbreaks"
-# Major outbreaks that are rarer than this do not describe the model.
-_NOTABLE_SHARE = 0.05
 _FAMILIES = {
     dist.Exponential: "exponential",
     dist.Delta: "fixed",
@@ -83,8 +81,7 @@ def simulation_page(
     courses = simulation_plots.courses_of(key, model, outbreaks.duration[:USUAL_RUNS], options)
     with figures.styled():
         sections = [
-            _findings(model, outbreaks, unit),
-            markup.warnings_section(list(on_statuses(outbreaks))),
+            *findings(model, outbreaks, "exact", unit),
             _assumptions(model, unit),
             _courses(courses, unit),
             sizes_section(outbreaks, unit),
@@ -102,32 +99,6 @@ def _mean_period(model: SIR) -> float | None:
     except NotImplementedError:
         return None
     return mean if np.isfinite(mean) else None
-
-
-def _findings(model: SIR, outbreaks: Outbreak, unit: str) -> Section:
-    least, is_major = major_runs(model, outbreaks)
-    is_cut_short, share = np.any(outbreaks.status != Status.FINISHED), float(is_major.mean())
-    tally = f"{int(is_major.sum()):,} of {counted(is_major.size, 'run')}"
-    text = f"{tally} became major outbreaks, with {least:,} new infections or more."
-    cards = [headline("Major outbreaks", f"{number(100 * share)}%", tally)]
-    are_common = share >= _NOTABLE_SHARE
-    shown, kind = (is_major, "a major outbreak") if are_common else (np.s_[:], "a run")
-    size, peak, time, duration = (
-        median_and_range(getattr(outbreaks, name)[shown])
-        for name in ("final_size", "peak", "peak_time", "duration")
-    )
-    labels = [
-        label + ", if major" * are_common
-        for label in ("Cases", "Peak infectious", f"Duration in {unit}")
-    ]
-    cards += [headline(a, *b) for a, b in zip(labels, (size, peak, duration), strict=True)]
-    course = (
-        f"In {kind}, the number of cases was about {size[0]} ({size[1]}). The number infectious "
-        f"peaked at about {peak[0]} ({peak[1]}), after about {time[0]} {unit} ({time[1]})."
-    )
-    reading = f"Each figure is the median for {kind}, and the range beside it holds 95% of them."
-    body = [headlines(cards), tag("p", text), tag("p", course), note(reading)]
-    return Section("Findings", "Findings", [markup.see_warnings(1)] * bool(is_cut_short) + body)
 
 
 def _assumptions(model: SIR, unit: str) -> Section:

@@ -24,6 +24,8 @@ PARAMETERS = {
     "infectious_now": "Infectious now",
     "infected_now": "Infected now, the latent too",
 }
+# A plot may also show what the page does not list.
+LABELS = PARAMETERS | {"infection_time_sum": "Sum of the infection times"}
 
 
 class CheckWords(NamedTuple):

@@ -121,6 +121,18 @@ def test_odd_simulations_have_pages(model, until, runs, tmp_path):
     Page(tmp_path / "a.html").assert_self_contained()
 
 
+def test_the_page_of_any_model_describes_major_outbreaks_apart(tmp_path):
+    model = jaxsir.ready_made.seir(400, 2.0, 1.0, 1.0)
+    report.write_simulation(tmp_path / "a.html", KEY, model, 301)
+    sizes = jaxsir.ensemble(KEY, model, 301).final_size
+    major, page = sizes[sizes >= 40], Page(tmp_path / "a.html")
+    page.assert_self_contained()
+    assert f"{len(major)} of 301 runs became major" in page.text
+    assert "the chance would be 50%" in page.text
+    middle = np.quantile(major, 0.5, method="inverted_cdf")
+    assert f"In a major outbreak, the number of cases was about {middle} " in page.text
+
+
 def test_matplotlib_is_loaded_only_to_draw_and_pyplot_never():
     code = (
         "import sys, jaxsir.cli.main; print('matplotlib' in sys.modules); "
