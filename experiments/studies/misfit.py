@@ -12,7 +12,9 @@ from experiments.studies import common
 from experiments.studies.common import BLUE, DARK, ORANGE, key, mean, share
 from experiments.tables import heading, row
 
-POPULATION, R0 = 100, 2.5
+R0 = 2.5
+# For each population, the outbreaks of each kind.
+OUTBREAKS = {100: 100, 1_000: 50}
 
 
 def one_normal(axes: np.ndarray, replicates: int) -> Iterator[str]:
@@ -40,11 +42,12 @@ def one_normal(axes: np.ndarray, replicates: int) -> Iterator[str]:
     axes[1].set(title="The data, and the replicates", xlabel="Excess kurtosis", yticks=[])
 
 
-def checked(period: dist.Distribution, count: int) -> tuple[dict, np.ndarray]:
-    """The p-values and R0 of exponential fits to major outbreaks with this period."""
-    model = jaxsir.SIR(POPULATION, R0, period)
+def checked(population: int, period: dist.Distribution, count: int) -> tuple[dict, np.ndarray]:
+    """The p-values and R0 of exponential fits to outbreaks that reached half the population."""
+    model = jaxsir.SIR(population, R0, period)
+    outbreaks = common.outbreaks(key(0), model, population // 2, population)[:count]
     p_values, r0 = [], []
-    for number, cases in enumerate(common.outbreaks(key(0), model, 65, 96)[:count]):
+    for number, cases in enumerate(outbreaks):
         fit = jaxsir.fit(key(2 * number + 1), cases, chains=2, draws=200)
         check = jaxsir.check(key(2 * number + 2), fit, replicates=300)
         p_values.append(check.p_values)
@@ -53,25 +56,26 @@ def checked(period: dist.Distribution, count: int) -> tuple[dict, np.ndarray]:
 
 
 def study(figure: Figure, small: bool) -> Iterator[str]:
-    axes, count = common.panels(figure, 2, 2), 2 if small else 150
+    axes, counts = common.panels(figure, 2, 2), {12: 2} if small else OUTBREAKS
     yield from one_normal(axes[0], 200 if small else 20_000)
-    (wrong, wrong_r0), (right, right_r0) = (
-        checked(period, count) for period in (dist.Delta(1.0), dist.Exponential(1.0))
-    )
-    yield f"\nExponential fits to {count} outbreaks of each kind, with the share of p below 0.05:"
-    yield from heading("Check", "Fixed periods: power", "Exponential periods: false alarms")
-    for name in wrong:
-        yield row(name, share(wrong[name] < 0.05), share(right[name] < 0.05))
-    any_failed = (share(np.min(list(each.values()), 0) < 0.01) for each in (wrong, right))
-    yield row("Any below 0.01", *any_failed)
-    yield row(f"Average estimate of R0 = {R0}", mean(wrong_r0), mean(right_r0))
-    for p_values, offset, colour, label in (
-        (wrong, -0.2, ORANGE, "Fixed"),
-        (right, 0.2, BLUE, "Exponential"),
-    ):
-        alarms = [np.mean(each < 0.05) for each in p_values.values()]
-        axes[1, 0].barh(np.arange(len(alarms)) + offset, alarms, 0.4, color=colour, label=label)
-        axes[1, 1].ecdf(p_values["distance"], color=colour, label=label)
-    axes[1, 0].set(yticks=range(len(wrong)), yticklabels=list(wrong), xlabel="Share below 0.05")
-    axes[1, 1].set(xlabel="p-value of distance", ylabel="Share of outbreaks", xlim=(0, 1))
-    axes[1, 1].legend(frameon=False, title="True period")
+    kinds = {
+        "fixed": (dist.Delta(1.0), -0.2, ORANGE),
+        "exponential": (dist.Exponential(1.0), 0.2, BLUE),
+    }
+    columns = {}
+    for (population, count), ax in zip(counts.items(), axes[1], strict=False):
+        for kind, (period, offset, colour) in kinds.items():
+            p_values, r0 = checked(population, period, count)
+            alarms = {name: each < 0.05 for name, each in p_values.items()}
+            places = np.arange(len(alarms))
+            ax.barh(places + offset, np.mean([*alarms.values()], 1), 0.4, color=colour, label=kind)
+            alarms["Any below 0.01"] = np.min([*p_values.values()], 0) < 0.01
+            column = {name: share(each) for name, each in alarms.items()}
+            columns[f"N = {population:,}, {kind}"] = column | {f"Estimate of R0 = {R0}": mean(r0)}
+        ax.set(yticks=places, yticklabels=list(p_values), xlim=(0, 1), xlabel="Share below 0.05")
+        ax.set_title(f"N = {population:,}")
+    axes[1, 0].legend(frameon=False, title="True period")
+    yield "\nThe share of exponential fits with a p-value below 0.05, by the true period:"
+    yield from heading("Check", *columns)
+    for name in next(iter(columns.values())):
+        yield row(name, *(column[name] for column in columns.values()))
