@@ -59,10 +59,10 @@ def fit_and_checks(cases: jaxsir.Cases, axes: np.ndarray, draws: int) -> Iterato
     yield f"The least p-value is {common.with_error(least, error)}, for {name}."
 
 
-def forecasts(whole: jaxsir.Cases, axes: np.ndarray, draws: int) -> Iterator[str]:
+def forecasts(whole: jaxsir.Cases, days: list[int], axes: np.ndarray, draws: int) -> Iterator[str]:
     columns = f"Removals in {HORIZON} days", "In fact", "Final size", "Chance of 30 or fewer"
     yield from heading("From day", "Mean period", "R0", *columns)
-    for (day, label), ax in zip(itertools.product((30, 50), KNOWLEDGE), axes.flat, strict=True):
+    for (day, label), ax in zip(itertools.product(days, KNOWLEDGE), axes.flat, strict=False):
         cases = jaxsir.read_cases("abakaliki", until=day)
         fit = jaxsir.fit(key(3), cases, priors=KNOWLEDGE[label], draws=draws)
         ahead = jaxsir.forecast(key(4), fit, HORIZON)
@@ -85,4 +85,6 @@ def study(figure: Figure, small: bool) -> Iterator[str]:
     top, bottom = figure.subfigures(2, height_ratios=(1, 2.2))
     yield from beside_the_published(draws)
     yield from fit_and_checks(cases, top.subplots(1, 3), draws)
-    yield from forecasts(cases, bottom.subplots(2, 2), min(draws, 2_500))
+    yield from forecasts(
+        cases, [50] if small else [30, 50], bottom.subplots(2, 2), min(draws, 2_500)
+    )

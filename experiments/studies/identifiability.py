@@ -15,14 +15,14 @@ from jaxsir import report
 PRIORS = {"R0": dist.Gamma(2.0, 0.5), "gamma": dist.Gamma(2.0, 2.0)}
 
 
-def by_cases(axes: np.ndarray, draws: int | None) -> Iterator[str]:
+def by_cases(axes: np.ndarray, r0_by_cases: dict[int, float], draws: int | None) -> Iterator[str]:
     try:
         jaxsir.Cases([], 100)
     except ValueError as refusal:
         yield f"With no cases, the prior is all there is: “{refusal}”"
     yield from heading("Cases", "R0", "Its sd", "gamma", "Its sd", "Overlap with R0's prior")
     yield row("0, or the prior", 4, "2.83", 1, "0.71", 1)
-    for (count, r0), ax in zip({1: 1.0, 10: 1.0, 100: 6.0}.items(), axes, strict=True):
+    for (count, r0), ax in zip(r0_by_cases.items(), axes, strict=False):
         cases = common.outbreaks(key(0), jaxsir.SIR(100, r0, dist.Exponential(1.0)), count, count)
         fit = jaxsir.fit(key(1), cases[0], priors=PRIORS, draws=draws)
         report.plot_posterior(fit, "R0", ax).set_title(f"{count} of 100", loc="left")
@@ -85,6 +85,6 @@ def shape_of_the_period(axes: np.ndarray, draws: int) -> Iterator[str]:
 
 def study(figure: Figure, small: bool) -> Iterator[str]:
     axes, draws = common.panels(figure, 3, 3), 100 if small else None
-    yield from by_cases(axes[0], draws)
+    yield from by_cases(axes[0], {10: 1.0} if small else {1: 1.0, 10: 1.0, 100: 6.0}, draws)
     yield from latent_period(axes[1], draws)
     yield from shape_of_the_period(axes[2], draws or 50_000)

@@ -8,9 +8,17 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 
-class Status(IntEnum):
+class _Code(IntEnum):
+    @classmethod
+    def _missing_(cls, value: Any) -> "_Code | None":
+        """Look up the number in a JAX array, which Python 3.13 does not find by itself."""
+        return next((code for code in cls if np.shape(value) == () and value == code.value), None)
+
+
+class Status(_Code):
     """How a run ended. Only `FINISHED` means that the outbreak is over."""
 
     FINISHED = 0
@@ -40,7 +48,7 @@ _MESSAGES = {
 }
 
 
-class EventType(IntEnum):
+class EventType(_Code):
     """The values in `Events.type`, for SIR and SEIR. An onset is becoming infectious."""
 
     NONE = -1

@@ -25,7 +25,7 @@ def usual_fit():
     return jaxsir.fit(KEY, ABAKALIKI, keep_infection_times=True, **GAMMA_2)
 
 
-@pytest.mark.parametrize("name", ["abakaliki", "teaching.txt"])
+@pytest.mark.parametrize("name", first_quick(["abakaliki", "teaching.txt"]))
 @pytest.mark.parametrize("model", [{}, GAMMA_2])
 def test_ordinary_data_converge_with_no_warning(name, model):
     fit = jaxsir.fit(KEY, cases_named(name), **model)
@@ -151,10 +151,11 @@ def test_a_grid_of_latent_periods_gives_each_ones_own_fit():
         ),
         (jaxsir.Cases(np.linspace(0, 3, 12), 12), {}, "Everyone.*prior.*--prior-r0"),
         (ABAKALIKI, {"period": "gamma", "shape": "estimate"}, "shape.*prior.*--prior-shape"),
-        (
+        pytest.param(
             ABAKALIKI,
             {"latent": "estimate", "priors": {"latent": dist.Gamma(2.0, 0.5)}},
             "latent.*prior.*--latent",
+            marks=pytest.mark.long,
         ),
         pytest.param(
             ABAKALIKI,

@@ -16,6 +16,7 @@ from tests.support import (
     Z,
     assert_same_posterior,
     cases_named,
+    first_quick,
     major_outbreak,
     monte_carlo_error,
     name_of,
@@ -65,7 +66,7 @@ def test_every_sampler_matches_the_reference(entry, sampler):
         assert is_over.mean() == pytest.approx(entry["probability_over"], abs=bound)
 
 
-@pytest.mark.parametrize("sampler", ["exact", "collapsed"])
+@pytest.mark.parametrize("sampler", first_quick(["exact", "collapsed"]))
 def test_the_examples_of_oneill_and_roberts_match_quadrature(sampler):
     """Their 1999 examples: five cases among ten, and Abakaliki under improper priors."""
     small = jaxsir.Cases([0, 1.52292, 1.55004, 1.93064, 2.67492], 10)

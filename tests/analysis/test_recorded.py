@@ -75,6 +75,7 @@ def test_an_ongoing_fit_resumes_and_warns_only_if_the_period_is_left_open():
 
 
 @pytest.mark.filterwarnings("ignore::jaxsir.FitWarning")
+@pytest.mark.long
 def test_the_weight_of_everyone_being_infected_is_told():
     """Under the textbook priors it is 99%, by quadrature of the exact likelihood."""
     cases = cases_named("abakaliki", until=50.5)

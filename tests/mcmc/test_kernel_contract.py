@@ -210,14 +210,8 @@ KERNELS = {
     ),
 }
 # The quick tests take the kernels that `auto` leans on most.
-QUICK = {"collapsed", "exact, counts", "hamiltonian", "hidden"}
-QUICK_GEWEKE = {
-    *QUICK,
-    "single site",
-    "single site, open removals",
-    "partially noncentred",
-    "exact",
-}
+QUICK = {"collapsed", "exact"}
+QUICK_GEWEKE = {*QUICK, "exact, counts", "hamiltonian", "hidden", "single site, open removals"}
 each_kernel = pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.long] * (name not in QUICK)) for name in KERNELS]
 )

@@ -6,7 +6,7 @@ import pytest
 from jaxsir import SIR, Save, Status, ensemble, simulate
 from jaxsir.numerics import machine
 from tests.simulation.references import ONE_FOR_EACH_METHOD, PERIODS
-from tests.support import KEY, assert_equal_trees
+from tests.support import KEY, assert_equal_trees, first_quick
 
 
 def rows(tree, index):
@@ -16,7 +16,11 @@ def rows(tree, index):
 @pytest.mark.parametrize("name", ONE_FOR_EACH_METHOD)
 @pytest.mark.parametrize(
     "options",
-    [{}, {"until": 6.0, "max_events": 150}, {"save": Save(times=[1.0, 5.0], people=True)}],
+    [
+        {},
+        {"until": 6.0, "max_events": 150},
+        pytest.param({"save": Save(times=[1.0, 5.0], people=True)}, marks=pytest.mark.long),
+    ],
 )
 def test_run_k_is_the_lone_run_whatever_the_batch(name, options, monkeypatch):
     model = SIR(200, 1.0, PERIODS[name][0], initial=2)
@@ -29,7 +33,9 @@ def test_run_k_is_the_lone_run_whatever_the_batch(name, options, monkeypatch):
     assert_equal_trees(ensemble(KEY, model, 1_001, **options), rows(many, slice(1_001)))
 
 
-@pytest.mark.parametrize("family", [dist.Exponential, lambda rate: dist.Weibull(1 / rate, 2.0)])
+@pytest.mark.parametrize(
+    "family", first_quick([dist.Exponential, lambda rate: dist.Weibull(1 / rate, 2.0)])
+)
 def test_parameter_draws_give_what_vmap_gives_in_both_forms(family, as_on_an_accelerator):
     rng = np.random.default_rng(0)
     models = SIR(

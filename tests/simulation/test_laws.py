@@ -57,7 +57,13 @@ def test_markov_durations_have_the_exact_moments(period):
     assert_mean(durations**2, second)
 
 
-@pytest.mark.parametrize("name", PERIODS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.long] * (name not in ("fixed", "gamma", "weibull")))
+        for name in PERIODS
+    ],
+)
 def test_summaries_match_a_simulation_by_contacts(name):
     (period, law), rng = PERIODS[name], np.random.default_rng(0)
     drawn = law.rvs(size=(10_000, 20), random_state=rng)

@@ -23,6 +23,13 @@ each_method = pytest.mark.parametrize(
 )
 
 
+def test_a_code_is_looked_up_from_an_array():
+    assert Status(jnp.int8(1)) is Status.HORIZON
+    assert EventType(jnp.int8(-1)) is EventType.NONE
+    with pytest.raises(ValueError, match="not a valid Status"):
+        Status(jnp.int8(9))
+
+
 def summary_of(outbreak):
     return replace(outbreak, grid=None, cases_so_far=None, events=None, people=None)
 
