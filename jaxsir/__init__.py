@@ -16,10 +16,10 @@ from jaxsir.analysis.result import Fit, FitWarning
 from jaxsir.analysis.saving import load_fit, save_fit
 from jaxsir.analysis.simulation_grid import SimulationGrid, simulate_grid
 from jaxsir.data.cases import Cases
-from jaxsir.data.model_file import read_model
 from jaxsir.data.reading import read_cases
 from jaxsir.models.chain import MarkovChain
 from jaxsir.models.compartments import CompartmentModel
+from jaxsir.models.model_file import read_model
 from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
 from jaxsir.models.structure import Transition

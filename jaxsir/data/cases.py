@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxsir.data.clock import Clock
-from jaxsir.data.grid import Grid, as_written, check_span, choose_resolution, on_grid
-from jaxsir.data.outliers import far_time_warnings
-from jaxsir.data.record import Record, Rows, checked_rows, from_arrays
+from jaxsir.data.intervals.grid import Grid, as_written, check_span, choose_resolution, on_grid
+from jaxsir.data.intervals.outliers import far_time_warnings
+from jaxsir.data.intervals.record import Record, Rows, checked_rows, from_arrays
+from jaxsir.data.times.clock import Clock
 from jaxsir.numerics.checks import InputError, whole_number
 
 _LARGEST_TIME = 1e100

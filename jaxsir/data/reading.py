@@ -3,19 +3,19 @@
 from pathlib import Path
 from typing import Any
 
-from jaxsir.data import sources
 from jaxsir.data.builtin import DATA_SETS
 from jaxsir.data.cases import Cases, attributes_of
 from jaxsir.data.cells import quoted, tidy
-from jaxsir.data.columns import NO_COUNTS, find_field
-from jaxsir.data.dates import check_format
-from jaxsir.data.extraction import record_of
-from jaxsir.data.frames import table_in_memory
-from jaxsir.data.layout import Sheet, table_of
-from jaxsir.data.record import Record, from_arrays
-from jaxsir.data.spreadsheet import is_archive, workbook_sheets
-from jaxsir.data.table import VALUES, Table
-from jaxsir.data.text import text_sheet
+from jaxsir.data.columns.choice import NO_COUNTS, find_field
+from jaxsir.data.columns.extraction import record_of
+from jaxsir.data.files import sources
+from jaxsir.data.files.frames import table_in_memory
+from jaxsir.data.files.text import text_sheet
+from jaxsir.data.files.workbook import is_archive, workbook_sheets
+from jaxsir.data.intervals.record import Record, from_arrays
+from jaxsir.data.tables.layout import Sheet, table_of
+from jaxsir.data.tables.table import VALUES, Table
+from jaxsir.data.times.dates import check_format
 from jaxsir.numerics.checks import InputError
 
 

@@ -3,7 +3,8 @@ import io
 import pytest
 
 from jaxsir import read_cases
-from jaxsir.data import sources, table
+from jaxsir.data.files import sources
+from jaxsir.data.tables import table
 from jaxsir.numerics.checks import InputError
 from tests.data.support import times
 

@@ -4,7 +4,7 @@ import re
 import pytest
 
 from jaxsir import read_cases
-from jaxsir.data import spreadsheet
+from jaxsir.data.files import workbook as spreadsheet
 from jaxsir.numerics.checks import InputError
 from tests.data.support import edited, times, workbook
 
@@ -69,7 +69,7 @@ def test_a_workbook_that_cannot_be_trusted_is_refused(read, book, options, cause
 
 
 def test_a_small_file_cannot_expand_past_the_limits(read, monkeypatch):
-    monkeypatch.setattr("jaxsir.data.table.MOST_ROWS", 1_000)
+    monkeypatch.setattr("jaxsir.data.tables.table.MOST_ROWS", 1_000)
     with pytest.raises(InputError, match="limit of 1,000 rows"):
         read(edited(BOOK, lambda xml: xml.replace(b'<row r="3"', b'<row r="999999999999"')))
     monkeypatch.setattr(spreadsheet, "MOST_UNPACKED_BYTES", 10**6)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsir.data.cells import Column, as_cell, by_index
-from jaxsir.data.clock import DAY, Clock
 from jaxsir.data.limits import MOST_CASES, MOST_ROWS
-from jaxsir.data.values import Times, read_counts, read_times
+from jaxsir.data.times.clock import DAY, Clock
+from jaxsir.data.times.values import Times, read_counts, read_times
 from jaxsir.numerics.checks import InputError, Requirement, enforce, is_traced
 
 

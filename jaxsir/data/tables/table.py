@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsir.data import dates, headings
 from jaxsir.data.cells import MISSING, NEVER, Column, DateCell, as_number, is_number, quoted
-from jaxsir.data.date_spellings import spelling
+from jaxsir.data.columns import vocabulary as headings
 from jaxsir.data.limits import MOST_CELLS, MOST_COLUMNS, MOST_ROWS
+from jaxsir.data.times import dates
+from jaxsir.data.times.spellings import spelling
 from jaxsir.numerics.checks import InputError
 
 
@@ -39,6 +40,21 @@ class Row(NamedTuple):
     def cell(self, column: int) -> str:
         """The cell in a column, counting from 0, which is empty if the row stops short of it."""
         return self.cells[column] if column < len(self.cells) else ""
+
+
+class Sheet(NamedTuple):
+    """Rows as they lie in a file.
+
+    Attributes:
+        separator, quoted_rows, comments: What a text file shows beyond its cells.
+        warnings: What a workbook says of its cells that the user should know.
+    """
+
+    rows: list[Row]
+    separator: str | None = None
+    quoted_rows: frozenset[int] = frozenset()
+    comments: frozenset[int] = frozenset()
+    warnings: tuple[str, ...] = ()
 
 
 def kind_of(cell: str, date_format: str | None = None) -> Kind:
@@ -144,6 +160,7 @@ class Table(NamedTuple):
         totals: Rows such as "Total", to be checked against the rest.
         empty_rows: Empty rows between the rows of data.
         doubtful_header: Whether the first row of data could be a header instead.
+        warnings: Those of its sheet.
     """
 
     fields: list[Field]
@@ -152,6 +169,7 @@ class Table(NamedTuple):
     totals: tuple[Row, ...] = ()
     empty_rows: tuple[int, ...] = ()
     doubtful_header: bool = False
+    warnings: tuple[str, ...] = ()
 
     @property
     def place(self) -> Callable[[int], str]:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxsir.data.cells import as_cell, quoted
-from jaxsir.data.layout import Sheet, fields_of, table_of
-from jaxsir.data.table import Row, Table, check_size
-from jaxsir.data.totals import is_total
+from jaxsir.data.tables.layout import Sheet, fields_of, table_of
+from jaxsir.data.tables.table import Row, Table, check_size
+from jaxsir.data.tables.total_rows import is_total
 from jaxsir.numerics.checks import InputError, is_traced
 
 

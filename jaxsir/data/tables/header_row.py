@@ -6,8 +6,8 @@
 import re
 
 from jaxsir.data.cells import MISSING
-from jaxsir.data.headings import Meaning, meaning, words
-from jaxsir.data.table import VALUES, Kind, Row, kind_of
+from jaxsir.data.columns.vocabulary import Meaning, meaning, words
+from jaxsir.data.tables.table import VALUES, Kind, Row, kind_of
 
 _EXCUSE = re.compile(r"\b(unknown|missing|pending|not|tbc|tbd|no (date|time))\b", re.IGNORECASE)
 _WORDY = re.compile(r"(\S+ ){4}| \d+$")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsir.data.record import Rows
+from jaxsir.data.intervals.record import Rows
 
 _MOST_NAMED = 5
 

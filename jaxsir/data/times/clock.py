@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsir.data import dates
 from jaxsir.data.cells import Column, as_cell, as_number, quoted
-from jaxsir.data.date_spellings import spelling
+from jaxsir.data.times import dates
+from jaxsir.data.times.spellings import spelling
 from jaxsir.numerics.checks import InputError
 
 DAY = np.timedelta64(1, "D")

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsir.data.cells import as_cell, as_number, quoted
-from jaxsir.data.clock import SECONDS_A_DAY, Clock
+from jaxsir.data.intervals.record import Rows
 from jaxsir.data.limits import MOST_INTERVALS
-from jaxsir.data.record import Rows
+from jaxsir.data.times.clock import SECONDS_A_DAY, Clock
 from jaxsir.numerics.checks import InputError
 
 _WEEK = 7.0

@@ -12,9 +12,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxsir.data.cells import as_cell, quoted
-from jaxsir.data.layout import Sheet
 from jaxsir.data.limits import MOST_UNPACKED_BYTES
-from jaxsir.data.table import Row, check_size
+from jaxsir.data.tables.table import Row, Sheet, check_size
 from jaxsir.numerics.checks import InputError
 
 _FORMULA = re.compile(rb"<(\w+:)?f[ >]")

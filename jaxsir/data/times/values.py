@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsir.data import dates
 from jaxsir.data.cells import MISSING, NEVER, Column, as_number, is_number
-from jaxsir.data.date_spellings import spelling
+from jaxsir.data.times import dates
+from jaxsir.data.times.spellings import spelling
 from jaxsir.numerics.checks import InputError
 
 _COMMA_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsir.data.cells import quoted
-from jaxsir.data.headings import Meaning, mentions_cases, words
-from jaxsir.data.table import Field, Kind, Table
-from jaxsir.data.values import read_times
+from jaxsir.data.columns.vocabulary import Meaning, mentions_cases, words
+from jaxsir.data.tables.table import Field, Kind, Table
+from jaxsir.data.times.values import read_times
 from jaxsir.numerics.checks import InputError
 
 NO_COUNTS = "none"

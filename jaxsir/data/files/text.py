@@ -6,9 +6,8 @@ import re
 from collections.abc import Iterator
 
 from jaxsir.data.cells import tidy
-from jaxsir.data.layout import Sheet
-from jaxsir.data.separators import NONE, SPACE, find_separator, split_at_spaces
-from jaxsir.data.table import Row, check_size
+from jaxsir.data.files.separators import NONE, SPACE, find_separator, split_at_spaces
+from jaxsir.data.tables.table import Row, Sheet, check_size
 from jaxsir.numerics.checks import InputError
 
 _MARKS = (

@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from jaxsir.data.cells import Column, quoted
-from jaxsir.data.table import Field, Kind, Row, Table, kind_of
-from jaxsir.data.values import read_counts
+from jaxsir.data.tables.table import Field, Kind, Row, Table, kind_of
+from jaxsir.data.times.values import read_counts
 from jaxsir.numerics.checks import InputError
 
 _TOTAL = re.compile(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsir.data.cells import Column, DateCell, as_number, quoted
-from jaxsir.data.date_spellings import Spelling, spelling
+from jaxsir.data.times.spellings import Spelling, spelling
 from jaxsir.numerics.checks import InputError
 
 SERIAL_FORMAT = "excel"

@@ -3,8 +3,8 @@
 import re
 
 from jaxsir.data.cells import tidy
-from jaxsir.data.headings import Meaning, meaning
-from jaxsir.data.table import VALUES, Kind, kind_of, spread
+from jaxsir.data.columns.vocabulary import Meaning, meaning
+from jaxsir.data.tables.table import VALUES, Kind, kind_of, spread
 
 NONE = "\x00"
 SPACE = " "

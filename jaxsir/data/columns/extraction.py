@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxsir.data.cells import quoted
-from jaxsir.data.columns import Choice, choose_columns
-from jaxsir.data.dates import SERIAL_FORMAT
-from jaxsir.data.headings import Meaning, words
-from jaxsir.data.record import Record, whole_counts
-from jaxsir.data.table import Field, Kind, Table
-from jaxsir.data.totals import check_totals
-from jaxsir.data.values import Times, read_counts, read_times
+from jaxsir.data.columns.choice import Choice, choose_columns
+from jaxsir.data.columns.vocabulary import Meaning, words
+from jaxsir.data.intervals.record import Record, whole_counts
+from jaxsir.data.tables.table import Field, Kind, Table
+from jaxsir.data.tables.total_rows import check_totals
+from jaxsir.data.times.dates import SERIAL_FORMAT
+from jaxsir.data.times.values import Times, read_counts, read_times
 from jaxsir.numerics.checks import InputError
 
 # The years 1954 to 2064, as a spreadsheet numbers its days.
@@ -25,7 +25,7 @@ def record_of(table: Table, column: str | None, count_column: str | None) -> Rec
     _refuse_restarting_times(table, choice.times, times)
     is_unnamed_list = len(table.fields) == 1 and not choice.times.heading
     record = Record(times, None, table.place, None if is_unnamed_list else choice.times.name)
-    warnings = _serial_number_warnings(choice.times, times)
+    warnings = table.warnings + _serial_number_warnings(choice.times, times)
     if choice.counts is None:
         check_totals(table, choice.times, None, np.isfinite(times.values).sum())
         is_everyone = _is_label_and_time(table, choice)

@@ -7,18 +7,27 @@ the data, to be refused there and not dropped here.
 import itertools
 import re
 from collections import Counter
-from typing import NamedTuple
 
 from jaxsir.data.cells import quoted
-from jaxsir.data.header import (
+from jaxsir.data.tables.header_row import (
     find_header,
     gives_units,
     is_heading,
     is_numbered_header,
     may_be_a_person,
 )
-from jaxsir.data.table import VALUES, Field, Kind, Row, Table, check_size, kind_of, spread
-from jaxsir.data.totals import is_total
+from jaxsir.data.tables.table import (
+    VALUES,
+    Field,
+    Kind,
+    Row,
+    Sheet,
+    Table,
+    check_size,
+    kind_of,
+    spread,
+)
+from jaxsir.data.tables.total_rows import is_total
 from jaxsir.numerics.checks import InputError
 
 _NOTE = re.compile(
@@ -29,15 +38,6 @@ _NOTE = re.compile(
 _KEY = re.compile(r".*:|population\b.*|(\w+ )?date|updated|year", re.IGNORECASE)
 _RULE = re.compile(r"[-=:+]{3,}")
 _MOST_ROWS_ABOVE = 100
-
-
-class Sheet(NamedTuple):
-    """Rows as they lie in a file. The other attributes describe a text file only."""
-
-    rows: list[Row]
-    separator: str | None = None
-    quoted_rows: frozenset[int] = frozenset()
-    comments: frozenset[int] = frozenset()
 
 
 def table_of(sheet: Sheet, named: list[str], date_format: str | None) -> Table:
@@ -70,6 +70,7 @@ def table_of(sheet: Sheet, named: list[str], date_format: str | None) -> Table:
         totals=totals,
         empty_rows=tuple(n for n in range(body[0].number, body[-1].number) if n not in taken),
         doubtful_header=is_doubtful,
+        warnings=sheet.warnings,
     )
 
 

@@ -1,0 +1,1 @@
+"""Stage 5: from times and counts to new cases in intervals of one width."""
