@@ -57,7 +57,7 @@ def release_compiled_programs():
 @pytest.fixture
 def command(monkeypatch, capsys, tmp_path):
     """Run a command in this process. Gives its exit status, standard output and standard error."""
-    monkeypatch.setattr(main, "_keep_compiled_programs", lambda: None)
+    monkeypatch.setattr(main, "keep_compiled_programs", lambda: None)
     monkeypatch.setattr(main, "_collect_garbage_rarely", lambda: None)
     monkeypatch.chdir(tmp_path)
 

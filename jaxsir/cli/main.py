@@ -2,16 +2,14 @@
 
 import atexit
 import gc
-import os
 import sys
 import warnings
-from pathlib import Path
 from typing import Annotated
 
-import jax
 import typer
 
 import jaxsir
+from jaxsir.cli.cache import keep_compiled_programs
 from jaxsir.cli.calibrate import calibrate
 from jaxsir.cli.check import check
 from jaxsir.cli.fit import fit
@@ -51,21 +49,6 @@ def _options(
     """
 
 
-def _keep_compiled_programs() -> None:
-    """Cache compilations in the user's cache folder, unless they have set up JAX's cache."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsir"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
 def _collect_garbage_rarely() -> None:
     """Imports and tracing make a million objects that last, and each collection visits them all."""
     gc.set_threshold(200_000)
@@ -74,7 +57,7 @@ def _collect_garbage_rarely() -> None:
 
 def main() -> None:
     """Run a command. Bad input ends with one plain message and exit status 2."""
-    _keep_compiled_programs()
+    keep_compiled_programs()
     _collect_garbage_rarely()
     # The commands print these themselves, without a source line.
     warnings.simplefilter("ignore", jaxsir.FitWarning)
