@@ -10,7 +10,7 @@ from jaxsir.data.builtin import DATA_SETS
 from jaxsir.data.limits import MOST_BYTES
 from jaxsir.numerics.checks import InputError
 
-_WITH_SHEET = re.compile(r"(.+?\.xls[xm])#(.+)", re.IGNORECASE)
+_WITH_SHEET = re.compile(r"(.+?\.(?:xls[xmb]?|ods))#(.+)", re.IGNORECASE)
 
 
 class Contents(NamedTuple):
