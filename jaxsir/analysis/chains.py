@@ -92,7 +92,7 @@ def start(
 ) -> Chains:
     """Chains dispersed but for any `values`. Chain c has one key, whatever the others."""
     started = [
-        jax.device_get(_start(key, posterior, np.arange(chains), values))
+        jax.device_get(_start(streams.typed(key), posterior, np.arange(chains), values))
         for posterior in posteriors
     ]
     for posterior, (_, _, possible) in zip(posteriors, started, strict=True):

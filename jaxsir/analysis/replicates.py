@@ -20,7 +20,7 @@ from jaxsir.analysis.chains import pick
 from jaxsir.analysis.result import Fit
 from jaxsir.analysis.retiming import delayed_removals
 from jaxsir.models.sir import SIR
-from jaxsir.numerics import machine
+from jaxsir.numerics import machine, streams
 from jaxsir.numerics.checks import InputError
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.results import EventType, Outbreak, People, Save, Status
@@ -67,7 +67,7 @@ class Replicator:
 
     def __init__(self, key: Array, fit: Fit, count: int) -> None:
         self.cases, self.count, self._rounds = fit.cases, count, 0
-        self._key, self._phase_key, order_key = jax.random.split(key, 3)
+        self._key, self._phase_key, order_key = jax.random.split(streams.dependable(key), 3)
         shuffler = np.random.default_rng(jax.random.bits(order_key, (4,), np.uint32).tolist())
         order = np.resize(shuffler.permutation(fit.draws["beta"].size), count)
         draws = {name: values.ravel()[order] for name, values in fit.draws.items()}

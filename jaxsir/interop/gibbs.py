@@ -20,6 +20,7 @@ from jaxsir.interop.history import History, for_each_outbreak, state_of, times_o
 from jaxsir.mcmc.hidden import update_hidden_cases
 from jaxsir.mcmc.posterior import Posterior
 from jaxsir.mcmc.single_site import update_infection_times
+from jaxsir.numerics import streams
 from jaxsir.numerics.checks import InputError, whole_number
 from jaxsir.numerics.packing import broadcast
 
@@ -64,7 +65,7 @@ class HistoryGibbs(MCMCKernel):
             def score(sites: Sites) -> tuple[Sites, dict[str, Any]]:
                 return compute_log_probs(self.model, model_args, model_kwargs, hmc_sites | sites)
 
-            sites = dict(gibbs_sites)
+            sites, rng_key = dict(gibbs_sites), streams.dependable(rng_key)
             for name, key in zip(sorted(sites), jax.random.split(rng_key, len(sites)), strict=True):
                 sites[name] = self._updated(key, score, sites, name)
             return sites

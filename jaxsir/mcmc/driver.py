@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxsir.numerics import streams
 from jaxsir.numerics.checks import InputError, require_key, whole_number
 from jaxsir.numerics.native import native
 
@@ -82,7 +83,7 @@ def _run(key: Array, step: Step, state: Any, steps: int, start: Array, keep: Par
 
 
 def _in_turn(steps: list[dict[str, Step]], key: Array, state: Any) -> tuple[Any, dict[str, Any]]:
-    infos = {}
+    infos, key = {}, streams.dependable(key)
     for named, step_key in zip(steps, jax.random.split(key, len(steps)), strict=True):
         ((name, step),) = named.items()
         state, infos[name] = step(step_key, state)
@@ -90,5 +91,6 @@ def _in_turn(steps: list[dict[str, Step]], key: Array, state: Any) -> tuple[Any,
 
 
 def _repeated(step: Step, numbers: Array, key: Array, state: Any) -> tuple[Any, Any]:
+    key = streams.dependable(key)
     state, infos = lax.scan(lambda s, n: step(jax.random.fold_in(key, n), s), state, numbers)
     return state, jax.tree.map(lambda values: values.mean(0), infos)

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -100,3 +101,13 @@ def require_key(key: Any) -> None:
     typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
     if not ((typed and shape == ()) or (not typed and dtype == np.uint32 and np.ndim(key) == 1)):
         raise InputError("The first argument must be one PRNG key, such as jax.random.key(0).")
+    if not typed and shape != _raw_shape(name := jax.default_prng_impl.value):
+        raise InputError(
+            f"A raw key of shape {shape} does not suit JAX's default generator, {name}. Use "
+            "jax.random.key(seed), or name its own in jax.random.wrap_key_data(key, impl=...)."
+        )
+
+
+@cache
+def _raw_shape(generator: str) -> tuple[int, ...]:
+    return jax.eval_shape(lambda: jax.random.PRNGKey(0, impl=generator)).shape

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 
@@ -32,12 +33,11 @@ _LOG2_SERIES = (
 
 def high_word(first: Array, second: ArrayLike) -> Array:
     """The upper half of the product of two 32-bit words."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return lax.mulhi(first, second)
-    # XLA cannot compile `mulhi` under `pmap` or `shard_map`, so there, multiply 16 bits at a time.
-    (a, b), (c, d) = ((word >> 16, word & 0xFFFF) for word in (first, jnp.asarray(second)))
-    middle = a * d + (b * d >> 16)
-    return a * c + (middle >> 16) + ((b * c + (middle & 0xFFFF)) >> 16)
+    # `lax.mulhi` does this, but XLA cannot compile it in a program with any sharded array.
+    words = first, jnp.asarray(second), jnp.uint32(32)
+    with jax.enable_x64(True):
+        left, right, half = (lax.convert_element_type(word, np.uint64) for word in words)
+        return lax.convert_element_type(left * right >> half, np.uint32)
 
 
 def philox(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
@@ -55,9 +55,33 @@ def words(stream: Array, positions: Array) -> tuple[Array, Array]:
     return philox(*jnp.broadcast_arrays(stream[0], stream[1], positions.astype(jnp.uint32)))
 
 
+def typed(key: Array) -> Array:
+    """`key`, with its generator. `jit` would keep the default that it first met with a raw key."""
+    return jax.random.wrap_key_data(key) if key.dtype == np.uint32 else key
+
+
+def kind_of(key: Array) -> str:
+    """The name of a key's generator. A raw key has JAX's default."""
+    return str(jax.random.key_impl(key))
+
+
+def is_rbg(key: Array) -> bool:
+    """Whether this is one of the keys for which `vmap` makes all lanes' numbers from the first."""
+    return kind_of(key) in ("rbg", "unsafe_rbg")
+
+
 def from_key(key: Array) -> Array:
-    """The stream of a JAX key of any kind."""
-    return jax.random.bits(key, (2,), jnp.uint32)
+    """The stream of a JAX key of any kind. It is the same under `vmap`."""
+
+    def bits(key: Array) -> Array:
+        return jax.random.bits(key, (2,), jnp.uint32)
+
+    return sequential_vmap(bits)(key) if is_rbg(key) else bits(key)
+
+
+def dependable(key: Array) -> Array:
+    """`key` or, for an rbg key, one that can be split and folded at will, under `vmap` too."""
+    return to_key(from_key(key)) if is_rbg(key) else key
 
 
 def substream(stream: Array, index: ArrayLike) -> Array:

@@ -105,7 +105,7 @@ def test_hmc_gibbs_finds_it_with_vmapped_chains():
 
 
 def assert_same_numbers_on_each_device():
-    """Under `pmap`, the random streams multiply in another way."""
+    """`lax.mulhi` would not compile under `pmap`."""
     keys, positions = jax.random.split(KEY), np.arange(10_000)
 
     def words(key):

@@ -67,3 +67,26 @@ def test_when_one_process_dies_the_other_ends_with_an_error(fates, tmp_path):
     assert outcomes["is left"][0] != 0
     assert outcomes["is left"][1]
     assert_same_as_on_one_device(tmp_path / str(fates.index("dies")), "lanes", 2)
+
+
+PREDICTIVE = """
+import jax, numpy as np, numpyro, numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS, Predictive
+from jaxsir.interop import RemovalTimes
+def model(times=None):
+    beta = numpyro.sample("beta", dist.Gamma(2.0, 1.0))
+    numpyro.sample("times", RemovalTimes(3, beta, 1.0), obs=times)
+key = jax.random.key(0)
+mcmc = MCMC(NUTS(model), num_warmup=5, num_samples=5, num_chains=2, progress_bar=False)
+mcmc.run(key, np.array([0, 1, np.inf]))
+draws = mcmc.get_samples()
+assert len(draws["beta"].devices()) == 2
+sharded, plain = (Predictive(model, each)(key)["times"] for each in (draws, jax.device_get(draws)))
+np.testing.assert_array_equal(sharded, plain)
+"""
+
+
+@pytest.mark.long
+def test_predictive_takes_the_draws_of_parallel_chains():
+    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", PREDICTIVE], cwd=ROOT, env=settings, check=True)

@@ -47,3 +47,15 @@ def test_exponentials_are_minus_the_log_to_within_a_few_ulps():
     uniforms = np.append(bits.view(np.float32), np.nextafter(np.float32(1), np.float32(0)))
     exact = -np.log(uniforms.astype(float))
     np.testing.assert_allclose(jax.jit(streams.to_exponential)(uniforms), exact, rtol=4 * 2.0**-23)
+
+
+@pytest.mark.parametrize("axes", [(), ("devices",)])
+def test_the_high_word_is_exact_for_sharded_arrays(axes):
+    """`lax.mulhi` fails even on a mesh of one device."""
+    words = np.array([0, 1, 2**31, 2**32 - 1, 0xD256D193, 12345] * jax.device_count(), np.uint32)
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
+    placed = jax.device_put(words, jax.sharding.NamedSharding(mesh, jax.P(*axes)))
+    found = jax.jit(streams.high_word)(placed, words[::-1])
+    assert found.tolist() == [
+        int(a) * int(b) >> 32 for a, b in zip(words, words[::-1], strict=True)
+    ]
