@@ -16,7 +16,7 @@ from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.checks import InputError, as_numbers, non_negative, one_number
 from jaxsir.simulation.methods import Model
-from jaxsir.simulation.results import Outbreak, Status
+from jaxsir.simulation.results import Outbreak, Status, message_for
 
 QUANTITIES = ("final_size", "duration", "peak", "peak_time")
 _LEVELS = {"q2.5": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q97.5": 0.975}
@@ -111,7 +111,7 @@ def answers(
     warnings = list(on_statuses(outbreaks))
     runs = jax.tree.map(np.asarray, outbreaks)
     if (is_invalid := runs.status == Status.INVALID).all():
-        raise InputError(Status.INVALID.message)
+        raise InputError(message_for(Status.INVALID, runs))
     runs = jax.tree.map(itemgetter(~is_invalid), runs) if is_invalid.any() else runs
     values = {name: getattr(runs, name) for name in QUANTITIES} | _incidence(runs, times, warnings)
     above = None
@@ -167,13 +167,15 @@ def on_statuses(outbreaks: Outbreak) -> Iterator[str]:
             )
         else:
             fate = "are left out" if status == Status.INVALID else "count only up to then"
-            yield f"{share} have the status {status.name.lower()}, and {fate}. {status.message}"
+            reason = message_for(status, outbreaks)
+            yield f"{share} have the status {status.name.lower()}, and {fate}. {reason}"
 
 
 def _extinct(runs: Outbreak, given: float, warnings: list[str]) -> Chance:
     by = np.asarray(one_number(given, "extinct_by", non_negative), runs.duration.dtype)[()]
     is_extinct = runs.extinction_time <= by
-    is_unknown = ~is_extinct & (runs.duration < by) & (runs.status != Status.FINISHED)
+    is_short = runs.duration < by * (1 - 4 * np.finfo(by.dtype).eps)
+    is_unknown = ~is_extinct & is_short & (runs.status != Status.FINISHED)
     if is_unknown.any():
         warnings.append(
             f"{is_unknown.sum():,} runs were cut short before time {by:g} and had not died out, "

@@ -24,7 +24,7 @@ def probability_major(model: Model) -> float | None:
     with jax.enable_x64(True):
         if isinstance(model, SIR | SEIR):
             return _by_periods(model)
-        return _by_compartments(model) if isinstance(model, CompartmentModel) else None
+        return _by_compartments(model._guarded()) if isinstance(model, CompartmentModel) else None
 
 
 def _least_fixed_point(function: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarray:

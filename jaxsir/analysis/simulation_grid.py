@@ -14,7 +14,7 @@ from jaxsir.numerics.checks import InputError, as_numbers, whole_number
 from jaxsir.numerics.machine import require_memory
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.methods import Model
-from jaxsir.simulation.results import Outbreak, Status
+from jaxsir.simulation.results import Outbreak, Status, message_for
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -87,7 +87,7 @@ def simulate_grid(
     outbreaks = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), in_a_row)
     for status in (Status.INVALID, Status.OVERFLOW):
         if np.any(outbreaks.status == status):
-            raise InputError(status.message)
+            raise InputError(message_for(status, outbreaks))
     least, is_major = major_runs(models, in_a_row)
     major_from = np.broadcast_to(least, total).reshape(shape)[..., 0]
     return SimulationGrid(

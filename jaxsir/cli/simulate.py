@@ -1,6 +1,7 @@
 """`jaxsir simulate`."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Annotated, Any, TextIO
 
@@ -21,6 +22,7 @@ from jaxsir.numerics.stopwatch import stopwatch
 from jaxsir.report.simulation_page import USUAL_TITLE, simulation_page
 from jaxsir.report.words import checked_unit
 from jaxsir.simulation.methods import INVERSE_RATE, METHODS, Model
+from jaxsir.simulation.results import BAD_RATE
 
 _ROWS_AT_ONCE, _MOST_INTERVALS = 65_536, 10_000
 
@@ -65,6 +67,8 @@ def simulate(
         if path is not None:
             require_writable(path, suffix)
 
+    # The answers name the transition too, without a source line.
+    warnings.filterwarnings("ignore", BAD_RATE, RuntimeWarning)
     # Leaps soon make more infections than 32 bits can count.
     with jax.enable_x64(method != "exact" or jax.config.read("jax_enable_x64")):
         with stopwatch() as seconds:

@@ -1,6 +1,8 @@
 """Any model of counts in compartments, with transitions at rates that depend on those counts."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsir.models import overflow
 from jaxsir.models.jumps import Counts, Jump, total_of
 from jaxsir.models.sir import LARGEST_POPULATION
 from jaxsir.models.structure import Structure, Transition, events_left, structure_of
@@ -117,14 +120,31 @@ class CompartmentModel:
         counted = self._structure.infected + self._structure.removed
         return *counts, total_of([counts[column] for column in counted])
 
+    def _guarded(self, *, is_continuous: bool = False) -> "CompartmentModel":
+        """This model, with any rate marked whose parts may leave the range of floats."""
+        dtype = np.dtype(float if is_continuous else jax.dtypes.canonicalize_dtype(float))
+        # The largest count before a run stops with an overflow, as a power of two.
+        most = 333.0 if is_continuous else 8.0 * dtype.itemsize - 2
+        if not self._structure.can_grow:
+            most = overflow.size_of(self.population).most
+        sizes = dict.fromkeys(self.initial, overflow.Size(-100 * is_continuous, most))
+        sizes |= {name: overflow.size_of(value) for name, value in self.parameters.items()}
+        rates = []
+        for label, rate in zip(self.transitions, self._structure.rates, strict=True):
+            with _naming(label):
+                rates.append(overflow.guarded(rate, tuple(map(sizes.get, rate.names)), dtype))
+        leaves, structure = self.tree_flatten()
+        return self.tree_unflatten(replace(structure, rates=tuple(rates)), leaves)
+
     def _formulas(self, counts: Sequence[Any]) -> list[Array]:
         """Each rate as it was written, whether or not its transition can happen."""
         values = self.parameters | {
             name: count.astype(float) for name, count in zip(self.initial, counts, strict=False)
         }
         rates = []
-        for label, (function, names) in zip(self.transitions, self._structure.rates, strict=True):
-            rate = jnp.asarray(function(**{name: values[name] for name in names}), float)
+        for label, formula in zip(self.transitions, self._structure.rates, strict=True):
+            with _naming(label):
+                rate = overflow.value_of(formula, [values[name] for name in formula.names])
             if rate.shape not in ((), jnp.shape(counts[0])):
                 raise InputError(f'The rate of "{label}" must be one number, not {rate.shape}.')
             rates.append(jnp.broadcast_to(rate, jnp.shape(counts[0])))
@@ -164,3 +184,15 @@ class CompartmentModel:
         model.initial = dict(zip(structure.compartments, leaves[0], strict=True))
         model._structure, model.parameters = structure, leaves[1]
         return model
+
+
+@contextmanager
+def _naming(label: str) -> Iterator[None]:
+    """Python works out the constants of a function by itself, and may fail to."""
+    try:
+        yield
+    except ArithmeticError as error:
+        raise InputError(
+            f'The rate of "{label}" has a constant that Python or JAX cannot hold '
+            f"({type(error).__name__}). Write the rate as text, where powers may be of any size."
+        ) from error

@@ -1,10 +1,14 @@
-"""Arithmetic written as text. It is parsed into a tree, and never run as Python."""
+"""Arithmetic written as text. It is parsed, and never run as Python."""
 
 import ast
+import math
 import re
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +18,7 @@ from jaxsir.numerics.checks import InputError
 NAME = re.compile(r"[^\W\d_]\w*")
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{NAME.pattern})|(\*\*|[-+*/^(),]))")
-_MOST_TOKENS = 500
+_MOST_TOKENS, _MOST_DEPTH = 500, 150
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: jnp.add,
     ast.Sub: jnp.subtract,
@@ -34,27 +38,29 @@ _FUNCTIONS: dict[tuple[str, int], Callable[..., Any]] = {
 }
 _ALLOWED = "numbers, names, + - * / ^, brackets, abs, exp, log, sqrt, min(a, b) and max(a, b)"
 
-# A number, a name, or a function followed by its operands.
-Tree = Any
-
 
 @dataclass(frozen=True)
 class Expression:
-    """A function of named values. Two with the same text are equal."""
+    """A function of named values. Two with the same text are equal.
 
-    tree: Tree
+    Attributes:
+        steps: Numbers, names, and pairs of a function and how many of the last values it takes.
+            They are flat, so that no depth of nesting meets Python's limit on recursion.
+    """
+
+    steps: tuple[Any, ...]
     names: tuple[str, ...]
     text: str
 
-    def __call__(self, **values: Any) -> Any:
-        return _value(self.tree, values)
-
-
-def _value(tree: Tree, values: Mapping[str, Any]) -> Any:
-    if not isinstance(tree, tuple):
-        return values[tree] if isinstance(tree, str) else tree
-    function, *operands = tree
-    return function(*(_value(operand, values) for operand in operands))
+    def __call__(self, /, **values: Any) -> Any:
+        stack: list[Any] = []
+        for step in self.steps:
+            if isinstance(step, tuple):
+                function, count = step
+                stack[-count:] = [function(*stack[-count:])]
+            else:
+                stack.append(values[step] if isinstance(step, str) else step)
+        return stack[0]
 
 
 @lru_cache(maxsize=1024)
@@ -68,33 +74,47 @@ def parse(text: str) -> Expression:
         place, symbol = token.end(), token[3]
         if symbol is None:
             # Python's parser sees only stand-ins, so a name such as lambda is as good as any.
-            words.append(token["name"] or float(token["number"]))
+            words.append(token["name"] or _number(token["number"], text))
         parts.append(f"_{len(words) - 1}" if symbol is None else symbol.replace("^", "**"))
     if len(parts) > _MOST_TOKENS:
         raise _refusal(text, f"it has more than {_MOST_TOKENS} parts")
-    names: dict[str, None] = {}
+    if max(accumulate((part == "(") - (part == ")") for part in parts), default=0) > _MOST_DEPTH:
+        raise _refusal(text, f"its brackets are more than {_MOST_DEPTH} deep")
 
-    def converted(node: ast.expr) -> Tree:
+    def opened(node: ast.expr) -> tuple[Any, list[ast.expr]]:
         match node:
             case ast.Name(label):
-                if isinstance(word := words[int(label[1:])], str):
-                    names[word] = None
-                return word
+                return words[int(label[1:])], []
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                return _OPERATORS[type(operator)], converted(left), converted(right)
+                return _OPERATORS[type(operator)], [left, right]
             case ast.UnaryOp(sign, operand):
-                return _OPERATORS[type(sign)], converted(operand)
+                return _OPERATORS[type(sign)], [operand]
             case ast.Call(ast.Name(label), operands, []):
                 if function := _FUNCTIONS.get((name := words[int(label[1:])], len(operands))):
-                    return function, *map(converted, operands)
+                    return function, operands
                 raise _refusal(text, f"there is no function {name} of {len(operands)} value(s)")
         raise SyntaxError
 
+    steps = []
     try:
-        tree = converted(ast.parse(" ".join(parts), mode="eval").body)
-    except (RecursionError, SyntaxError):
+        waiting = [ast.parse(" ".join(parts), mode="eval").body]
+        while waiting:
+            step, operands = opened(waiting.pop())
+            steps.append((step, len(operands)) if operands else step)
+            waiting += operands
+    except SyntaxError:
         raise _refusal(text, "an operator, a value or a bracket is out of place") from None
-    return Expression(tree, tuple(names), text)
+    except (MemoryError, RecursionError):
+        raise _refusal(text, "it is nested too deeply") from None
+    names = dict.fromkeys(step for step in reversed(steps) if isinstance(step, str))
+    return Expression(tuple(reversed(steps)), tuple(names), text)
+
+
+def _number(digits: str, text: str) -> float:
+    number = float(digits)
+    if Decimal(digits.lower().partition("e")[0]) and not sys.float_info.min <= number < math.inf:
+        raise _refusal(text, f"{digits:.20} is beyond 64-bit numbers, so write it as a power of 10")
+    return number
 
 
 def _refusal(text: str, cause: str) -> InputError:

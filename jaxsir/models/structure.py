@@ -2,6 +2,7 @@
 
 import inspect
 import keyword
+import sys
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -29,10 +30,17 @@ class Transition(NamedTuple):
 
 
 class Rate(NamedTuple):
-    """A function, and the names of the values that it takes."""
+    """A function, and the names of the values that it takes.
+
+    Attributes:
+        is_watched: Whether some part of it may leave the range of floats. See `overflow`.
+        is_wide: Whether one of its constants does.
+    """
 
     function: Callable[..., Any]
     names: tuple[str, ...]
+    is_watched: bool = False
+    is_wide: bool = False
 
 
 @dataclass(frozen=True)
@@ -129,7 +137,9 @@ def _change(label: str, change: Any, names: tuple[str, ...]) -> list[int]:
 def _rate(label: str, rate: Any, known: tuple[str, ...]) -> Rate:
     where = f'The rate of "{label}"'
     if isinstance(rate, int | float) and not isinstance(rate, bool):
-        return Rate(Expression(float(rate), (), str(rate)), ())
+        if abs(rate) > sys.float_info.max:
+            raise InputError(f"{where} must be finite.")
+        return Rate(Expression((float(rate),), (), str(rate)), ())
     if isinstance(rate, str):
         result = Rate(parse(rate), parse(rate).names)
     elif callable(rate):

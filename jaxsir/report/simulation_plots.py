@@ -12,7 +12,7 @@ from jaxsir.report.axes import CONTRAST, MODEL, Axes
 from jaxsir.report.deterministic import deterministic_curve
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.methods import Model
-from jaxsir.simulation.results import Outbreak, Save, Status
+from jaxsir.simulation.results import Outbreak, Save, Status, message_for
 
 USUAL_RUNS = 40
 _POINTS, _MOST_EXTENSIONS = 300, 60
@@ -75,7 +75,7 @@ def require_one_fresh_model(model: Model) -> None:
 def require_completed(outbreaks: Outbreak) -> None:
     """Raise if some run has no figures to show."""
     if np.any(outbreaks.status == Status.INVALID):
-        raise InputError(Status.INVALID.message)
+        raise InputError(message_for(Status.INVALID, outbreaks))
     if not np.isfinite(outbreaks.duration).all():
         raise InputError(Status.OVERFLOW.message)
 

@@ -4,7 +4,7 @@ The wait for the next event is exponential with the total rate, and each transit
 with probability in proportion to its own rate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -82,7 +82,13 @@ class Run:
 
 def _summary(model: Markov, course: Course, until: Array | None) -> Outbreak:
     rate = model._jump(course.counts, jnp.zeros_like(course.peak_time)).rate
-    return courses.summarise(model, course, rate, until)
+    summary = courses.summarise(model, course, rate, until)
+    if not isinstance(model, CompartmentModel):
+        return summary
+    rates = jnp.stack(model._rates(course.counts))
+    worst = jnp.where(jnp.isnan(rates), jnp.inf, rates).argmax(0)
+    culprit = jnp.where(jnp.isfinite(rate) | (course.fault != 0), -1, worst).astype(jnp.int32)
+    return replace(summary, _culprit=culprit, _transitions=model.transitions)
 
 
 def run(stream: Array, model: Markov, request: Request) -> Outbreak:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsir.models.compartments import CompartmentModel
@@ -21,7 +21,7 @@ from jaxsir.numerics.native import native_while
 from jaxsir.simulation import direct, lanes, ode
 from jaxsir.simulation.methods import Model, method_of
 from jaxsir.simulation.request import Request, checked_request
-from jaxsir.simulation.results import Outbreak, Save
+from jaxsir.simulation.results import Outbreak, Save, warned
 from jaxsir.simulation.simulate import run
 from jaxsir.simulation.sir_loop import is_markov
 
@@ -65,14 +65,22 @@ def ensemble(
 
     Raises:
         ValueError: For an impossible argument.
+
+    Warns:
+        RuntimeWarning: As for `simulate`.
     """
     chosen = method_of(method, step, tolerance)
     model, request = checked_request(key, model, save, until, max_events, chosen)
     if is_traced((key, model, request)):
         raise InputError("ensemble cannot be traced. Under jit, use jax.vmap(jaxsir.simulate).")
-    shape = _shape_of_runs(model, runs)
+    key, shape = streams.typed(key), _shape_of_runs(model, runs)
     if method == "ode":
-        return _solutions(model, request, shape)
+        return warned(_solutions(model, request, shape))
+    if streams.kind_of(key) == "unsafe_rbg" and sum(length > 1 for length in shape) > 1:
+        raise InputError(
+            "An unsafe_rbg key would make runs (i, j) and (j, i) the same, as it ignores the order "
+            'of folding in. Use jax.random.key(seed, impl="threefry2x32") or "rbg".'
+        )
     total, workers, shards = math.prod(shape), devices.workers(), jax.device_count()
     models = jax.tree.map(partial(_stretch, batch=model.batch_shape, shape=shape), model)
 
@@ -101,7 +109,7 @@ def ensemble(
             whole[start : start + count] = np.asarray(part)[:count]
 
     devices.on_workers(fill, range(0, total, per_call))
-    return jax.tree.map(lambda whole: whole.reshape(shape + whole.shape[1:]), results)
+    return warned(jax.tree.map(lambda whole: whole.reshape(shape + whole.shape[1:]), results))
 
 
 def _solutions(model: Model, request: Request, shape: tuple[int, ...]) -> Outbreak:
@@ -195,7 +203,7 @@ def _streams(key: Array, indices: Array) -> Array:
             folded = jax.random.fold_in(folded, position)
         return streams.from_key(folded)
 
-    return jax.vmap(of_run)(indices)
+    return lax.map(of_run, indices) if streams.is_rbg(key) else jax.vmap(of_run)(indices)
 
 
 @jax.jit

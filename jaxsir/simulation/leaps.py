@@ -95,7 +95,8 @@ class _Leaps(Run):
         drawn = self._fired(
             stream, _FIRST_HALF, self._nothing(now), plan.leaping, length / 2, going
         )
-        midway = self.model._rates(firing.applied(course.counts, self.changes, drawn.firings))
+        halfway = firing.applied(course.counts, self.changes, drawn.firings)
+        midway = self.model._rates(halfway)
         usable = jnp.isfinite(total_of(midway))
         later = [
             jnp.where(is_critical, 0, jnp.maximum(2 * middle - first, 0))
@@ -104,7 +105,8 @@ class _Leaps(Run):
             )
         ]
         drawn = self._fired(stream, _SECOND_HALF, drawn, later, length / 2, going & usable)
-        course = course._replace(fault=jnp.where(usable, course.fault, Status.INVALID))
+        # A run stops where a rate failed, and the summary finds it there.
+        course = course._replace(counts=choose(usable, course.counts, halfway))
         kind = jnp.where(wait <= length, kind, -1)
         return self._ended(stream, course, pages, drawn, kind, length, going & usable)
 

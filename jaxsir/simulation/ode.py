@@ -67,6 +67,8 @@ def run(model: CompartmentModel, request: Request) -> Outbreak:
         final_state=counts_named(structure.compartments, map(figure, counts)),
         grid=grid,
         cases_so_far=cases_so_far,
+        _culprit=np.asarray(-1 if valid else path.culprit, np.int32),
+        _transitions=structure.transitions,
     )
 
 
@@ -78,12 +80,17 @@ class _Path:
         self.model, self.changes = model, np.column_stack([changes, np.ones(len(changes))])
         self.times, self.states = [0.0], [np.array([*model._start(), 0], float)]
         self.pieces: list[Any] = []
+        self.culprit = -1
         # The model's own unit of time, so that the user's cannot matter.
         rate = self._rates(self.states[0]).sum()
         self.unit = 1 / rate if 0 < rate < np.inf else 1.0
 
     def _rates(self, state: np.ndarray) -> np.ndarray:
-        return np.asarray(_rates(self.model, state[:-2]))
+        rates = np.asarray(_rates(self.model, state[:-2]))
+        # A rate that fails within a step spoils the state, and then every other rate.
+        if not np.isfinite(rates).all() and np.isfinite(state).all():
+            self.culprit = int(np.isfinite(rates).argmin())
+        return rates
 
     def solve(self, until: float, most_steps: int) -> Status:
         from scipy.integrate import LSODA  # noqa: PLC0415  (slow to import)
@@ -99,7 +106,8 @@ class _Path:
         )
         while True:
             rates, elapsed = self._rates(self.states[-1]), self.times[-1] + unit
-            if not np.isfinite(rates).all() or rates.min() * elapsed < -_NEGLIGIBLE:
+            if (failed := ~np.isfinite(rates) | (rates * elapsed < -_NEGLIGIBLE)).any():
+                self.culprit = int(failed.argmax())
                 return Status.INVALID
             if rates.sum() * elapsed < _NEGLIGIBLE and self._is_fading(rates):
                 return Status.FINISHED
@@ -110,11 +118,13 @@ class _Path:
                 return Status.OVERFLOW
             if len(self.pieces) >= most_steps:
                 return Status.MAX_EVENTS
+            self.culprit = -1
             # It warns of a failure, which the status reports.
             with warnings.catch_warnings(action="ignore"):
                 solver.step()
-            if solver.status == "failed" or not solver.t > solver.t_old:
-                return Status.OVERFLOW
+            is_sound = solver.status != "failed" and np.isfinite(solver.y).all()
+            if not (is_sound and solver.t > solver.t_old):
+                return Status.OVERFLOW if self.culprit < 0 else Status.INVALID
             self.times.append(unit * solver.t)
             self.states.append(solver.y)
             self.pieces.append(solver.dense_output())

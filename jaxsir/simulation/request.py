@@ -18,6 +18,7 @@ from jaxsir.numerics.checks import (
     all_hold,
     as_numbers,
     enforce,
+    is_traced,
     non_negative,
     positive,
     require_key,
@@ -29,6 +30,8 @@ from jaxsir.simulation.tally import Limits
 
 _MOST_EVENTS = 2**31 - 1
 _USUAL_BUDGET, _EVENTS_PER_PERSON = 10_000_000, 100
+# A grid that was made by adding steps has the rounding of many.
+_LEAST_SLACK = 1e-12
 
 
 @jax.tree_util.register_dataclass
@@ -75,12 +78,25 @@ def checked_request(
     enforce(_requirements(model, request))
     if method.name != "ode":
         _require_in_range((model, request))
+    if save.times is not None and until is not None:
+        request = replace(request, save=replace(save, times=_up_to_horizon(save.times, until)))
     if isinstance(model, SIR):
         return model, request
     _require_suitable(model, request)
+    if isinstance(model, CompartmentModel):
+        model = model._guarded(is_continuous=method.name == "ode")
     if save.events:
         request = replace(request, max_events=_room_for_events(model, max_events))
     return model, request
+
+
+def _up_to_horizon(times: Any, until: Any) -> Any:
+    """`times`, with `until` for any that pass it only by rounding, as 3 * 0.1 passes 0.3."""
+    kinds = [each.dtype for each in (times, until) if jnp.issubdtype(each.dtype, jnp.floating)]
+    slack = max([_LEAST_SLACK, *(4 * float(jnp.finfo(kind).eps) for kind in kinds)])
+    where = jnp.where if is_traced((times, until)) else np.where
+    times, until = times.astype(float), until.astype(float)
+    return where((times > until) & (times * (1 - slack) <= until), until, times)
 
 
 def _require_suitable(model: Model, request: Request) -> None:

@@ -1,5 +1,6 @@
 """What a simulation can save, and what it returns."""
 
+import warnings
 from collections import namedtuple
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from jaxsir.numerics.checks import is_traced
 
 
 class _Code(IntEnum):
@@ -160,3 +163,32 @@ class Outbreak:
     cases_so_far: Any = None
     events: Events | None = None
     people: Any = None
+    # The place in `_transitions` of the rate that made a run invalid, or -1.
+    _culprit: Any = field(default=None, repr=False)
+    _transitions: tuple[str, ...] = field(default=(), repr=False, metadata={"static": True})
+
+
+BAD_RATE = "A rate was negative, undefined or too large"
+
+
+def fault_in_rates(outbreaks: Outbreak) -> str | None:
+    """Which transitions made any of these runs invalid, and the remedy."""
+    places = np.unique(-1 if outbreaks._culprit is None else outbreaks._culprit)
+    if not (names := [f'"{outbreaks._transitions[place]}"' for place in places if place >= 0]):
+        return None
+    return (
+        f"{BAD_RATE}: that of {' and of '.join(names)}. Rewrite it so that it is finite and not "
+        "negative at all counts that a run can reach."
+    )
+
+
+def message_for(status: Status, outbreaks: Outbreak) -> str:
+    """Why some of these runs have this status."""
+    return (status == Status.INVALID and fault_in_rates(outbreaks)) or status.message
+
+
+def warned(outbreaks: Outbreak) -> Outbreak:
+    """`outbreaks`, after a warning that names any transition whose rate failed."""
+    if not is_traced(outbreaks._culprit) and (fault := fault_in_rates(outbreaks)):
+        warnings.warn(fault, RuntimeWarning, stacklevel=3)
+    return outbreaks

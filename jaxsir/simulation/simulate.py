@@ -12,7 +12,7 @@ from jaxsir.numerics.checks import InputError, is_traced
 from jaxsir.simulation import direct, leaps, ode, sir_loop, staged
 from jaxsir.simulation.methods import Model, method_of
 from jaxsir.simulation.request import Request, checked_request
-from jaxsir.simulation.results import Outbreak, Save
+from jaxsir.simulation.results import Outbreak, Save, warned
 
 
 def simulate(
@@ -44,6 +44,9 @@ def simulate(
     Raises:
         ValueError: For an impossible argument. If it is traced, the status says so instead.
 
+    Warns:
+        RuntimeWarning: With the name of a transition whose rate made the run invalid.
+
     Example:
         >>> import jax, jaxsir, numpyro.distributions as dist
         >>> model = jaxsir.SIR(population=50, beta=0.0, period=dist.Delta(2.0), initial=3)
@@ -59,11 +62,11 @@ def simulate(
             "Use jaxsir.ensemble, or jax.vmap(jaxsir.simulate)(keys, model)."
         )
     if method != "ode":
-        return _run_from_key(key, model, request)
+        return warned(_run_from_key(streams.typed(key), model, request))
     if is_traced((model, request)):
         raise InputError("The ode method runs in SciPy, so it cannot be traced. Use ensemble.")
     assert isinstance(model, CompartmentModel)
-    return ode.run(model, request)
+    return warned(ode.run(model, request))
 
 
 @jax.jit

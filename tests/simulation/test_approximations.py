@@ -138,6 +138,7 @@ def test_the_ode_follows_the_logistic_curve_of_sis_for_each_model_of_an_ensemble
         (1, "-1", Status.INVALID, -1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A rate was negative")
 def test_the_ode_has_the_same_statuses(change, rate, status, last):
     model = CompartmentModel({"x": 5}, {"only": Transition({"x": change}, rate)})
     run = simulate(KEY, model, save=Save(times=[9.0]), until=np.inf, method="ode")

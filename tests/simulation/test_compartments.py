@@ -195,7 +195,8 @@ def test_each_way_to_stop_has_its_status(options):
     steps = [(-1, "out / divisor"), (1, "grows - falls * x * 0.7")]
     models = one_count(5, steps, **dict(zip(names, np.transpose(values), strict=True)))
     save = Save(times=[0, 1e6])
-    runs = ensemble(KEY, models, save=save, until=np.inf, max_events=500, **options)
+    with pytest.warns(RuntimeWarning, match="that of .* and of"):
+        runs = ensemble(KEY, models, save=save, until=np.inf, max_events=500, **options)
     stops = [Status.FINISHED, Status.FINISHED, Status.INVALID, Status.INVALID, Status.MAX_EVENTS]
     assert list(runs.status) == stops
     assert runs.grid.x.tolist() == [[5, 0], [5, 5], [-1, -1], [-1, -1], [5, -1]]

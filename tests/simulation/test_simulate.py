@@ -180,7 +180,8 @@ def test_under_jit_bad_input_gets_a_status(family):
 
 
 def test_periods_that_cannot_be_used_get_a_status():
-    assert simulate(KEY, SIR(5, 1.0, dist.Uniform(-3.0, -2.0))).status == Status.INVALID
+    negative = jax.jit(lambda low: simulate(KEY, SIR(5, 1.0, dist.Uniform(low, low + 1))))
+    assert negative(-3.0).status == Status.INVALID
     too_old = SIR(5, 1.0, dist.Uniform(1.0, 2.0), ages=[3.0])
     assert simulate(KEY, too_old).status == Status.INVALID
     endless = SIR(5, 0.0, dist.LogNormal(200.0, 1.0))
