@@ -16,6 +16,7 @@ from jax import Array
 from jaxsir.likelihood.births import Sizes
 from jaxsir.likelihood.marginal import unchecked_log_likelihood
 from jaxsir.likelihood.removals import Removals
+from jaxsir.models import laws
 from jaxsir.models.priors import Prior
 
 FLAT = (1.0, 0.0)
@@ -60,7 +61,9 @@ def is_flat(prior: Prior) -> bool:
 def onto_support(prior: Prior) -> dist.transforms.Transform:
     """The map from a coordinate to its quantity."""
     law = prior.other
-    return dist.biject_to(dist.constraints.positive if law is None else law.unpack().support)
+    if law is None:
+        return dist.biject_to(dist.constraints.positive)
+    return laws.onto_support(law.unpack())
 
 
 def log_prior(prior: Prior, value: Any) -> Array:

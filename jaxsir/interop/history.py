@@ -18,7 +18,7 @@ from jaxsir.interop.observations import from_first_removal, listed
 from jaxsir.likelihood.removals import padded
 from jaxsir.mcmc.posterior import Posterior, State
 from jaxsir.mcmc.start import initial_state
-from jaxsir.models import periods
+from jaxsir.models import laws, periods
 from jaxsir.models.families import family_of
 from jaxsir.models.priors import priors_of
 from jaxsir.numerics.checks import InputError, as_numbers, enforce, non_negative, require_key
@@ -74,7 +74,7 @@ class History(dist.Distribution):
         if batches.common_shape(cases=batch, **shapes) != batch:
             raise InputError(f"Give a list with an outbreak for each entry of the batch: {shapes}.")
         law = pack(period, batch).unpack(batch)
-        if isinstance(law, dist.Delta) or law.is_discrete:
+        if not laws.is_continuous(law):
             raise InputError(
                 "History needs a continuous period. A fixed one decides the infection times, so "
                 'use jaxsir.fit(period="fixed"), or a narrow Gamma.'

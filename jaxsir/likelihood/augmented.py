@@ -22,6 +22,7 @@ from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
+from jaxsir.models import laws
 from jaxsir.numerics.checks import InputError
 from jaxsir.numerics.sorting import ascending
 
@@ -98,9 +99,8 @@ def log_density_of_periods(period: dist.Distribution, lengths: Array, is_case: A
     if type(period) is dist.Delta:
         tolerance = jnp.finfo(lengths.dtype).eps ** 0.5 * period.v
         return jnp.where(jnp.all(~is_case | (abs(lengths - period.v) <= tolerance)), 0.0, -jnp.inf)
-    possible = is_case & (lengths > 0) & period.support(lengths)
-    stand_in = period.support.feasible_like(lengths)
-    terms = jnp.where(possible, period.log_prob(jnp.where(possible, lengths, stand_in)), -jnp.inf)
+    possible = is_case & (lengths > 0)
+    terms = jnp.where(possible, laws.log_density(period, jnp.where(possible, lengths, 1)), -jnp.inf)
     return jnp.where(is_case, terms, 0).sum()
 
 

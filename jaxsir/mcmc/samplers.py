@@ -24,6 +24,7 @@ from jaxsir.mcmc import (
 from jaxsir.mcmc.driver import Step, in_turn, repeated
 from jaxsir.mcmc.posterior import Posterior
 from jaxsir.mcmc.single_site import require_random_periods, update_infection_times
+from jaxsir.models import laws
 from jaxsir.numerics.checks import InputError
 
 # For each move, the keywords of its kernel.
@@ -144,11 +145,10 @@ def _automatic(posterior: Posterior) -> str:
         return (
             "exact" if not posterior.is_rounded or _affords_counts(posterior) else "exact-imputed"
         )
-    support = posterior.family.unit(1.0).support if posterior.family.name == "custom" else None
-    is_bounded = (
-        np.isfinite(getattr(support, "upper_bound", np.inf))
-        or getattr(support, "lower_bound", 0) > 0
-    )
+    is_bounded = False
+    if posterior.family.name == "custom":
+        low, high = laws.bounds(posterior.family.unit(1.0))
+        is_bounded = bool(low > 0 or high < np.inf)
     is_smooth = posterior.count >= _HAMILTONIAN_FROM and not (is_bounded or posterior.is_ongoing)
     return "hamiltonian" if is_smooth else "combined"
 

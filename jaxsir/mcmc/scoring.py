@@ -61,11 +61,11 @@ def _log_moments(family: Family, shape: Array) -> tuple[Any, Any, Any]:
     if family.name in ("exponential", "gamma"):
         centre, variance = jnp.log(shape + 0.5) - 1 / shape, 1 / shape**2 + 1 / (shape + 0.5)
     else:
-        unit = family.unit(shape)
+        unit, mean = family.unit(shape), family.mean(shape)
         try:
-            variance = jnp.log1p(unit.variance / unit.mean**2)
+            variance = jnp.log1p(unit.variance / mean**2)
         except NotImplementedError:
             variance = jnp.ones(())
         variance = jnp.where(jnp.isfinite(variance) & (variance > 0), variance, 1.0)
-        centre = jnp.log(unit.mean) - variance / 2
+        centre = jnp.log(mean) - variance / 2
     return centre, jnp.sqrt(variance), jnp.sqrt(variance)

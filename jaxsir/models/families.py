@@ -7,13 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxsir.models import periods
+from jaxsir.models import laws, periods
 from jaxsir.numerics import streams
-from jaxsir.numerics.checks import InputError, enforce, positive
+from jaxsir.numerics.checks import InputError, enforce, is_traced, positive
 from jaxsir.numerics.packing import Packed, pack
 
 Builder = Callable[[Any], dist.Distribution]
@@ -34,12 +35,14 @@ class Family:
         builder: A custom X as a function of the shape.
         given: A custom X with no shape.
         stages: The number of exponential stages that make up X, if few and fixed.
+        given_mean: The mean of `given`, which may have taken quadrature to find.
     """
 
     name: str = field(metadata={"static": True})
     builder: Builder | None = field(default=None, metadata={"static": True})
     given: Packed | None = None
     stages: int | None = field(default=None, metadata={"static": True})
+    given_mean: Any = None
 
     @property
     def has_shape(self) -> bool:
@@ -64,7 +67,7 @@ class Family:
         """The mean of X."""
         if self.name in ("exponential", "fixed", "gamma"):
             return shape if self.name == "gamma" else 1.0
-        return self.unit(shape).mean
+        return periods.mean(self.unit(shape)) if self.given is None else self.given_mean
 
     def log_density_of_log(self, logs: Array, shape: Array) -> Array:
         """The log density of log X, in the precision of `logs`."""
@@ -73,10 +76,8 @@ class Family:
             return low * logs - jnp.exp(logs) - gammaln(shape).astype(logs.dtype)
         if self.name == "weibull":
             return low * logs - jnp.exp(low * logs) + jnp.log(low)
-        unit, values = self.unit(shape), jnp.exp(logs)
-        return jnp.where(unit.support(values), unit.log_prob(values) + logs, -jnp.inf).astype(
-            logs.dtype
-        )
+        density = laws.log_density(self.unit(shape), jnp.exp(logs))
+        return jnp.where(density == -jnp.inf, density, density + logs).astype(logs.dtype)
 
     def draw(self, stream: Array, shape: Array, size: int) -> Array:
         """`size` independent draws of X."""
@@ -97,19 +98,19 @@ def family_of(period: str | dist.Distribution | Builder, known_shape: Any) -> Fa
     is_builder = callable(period) and not isinstance(period, dist.Distribution)
     example: Any = period(1.0 if known_shape is None else known_shape) if is_builder else period
     periods.check_family(example)
-    if example.batch_shape or type(example) is dist.Delta or example.is_discrete:
+    if example.batch_shape or not laws.is_continuous(example):
         raise InputError(
             'period must be one continuous distribution. For a constant, use period="fixed".'
         )
-    try:
-        finite_mean: Any = jnp.isfinite(example.mean)
-    except NotImplementedError:
-        finite_mean = False
-    if not isinstance(finite_mean, jax.core.Tracer) and not finite_mean:
+    mean = periods.mean(example)
+    if not is_traced(mean) and not np.isfinite(mean):
         raise InputError(
-            f"R0 needs the mean period, and {type(example).__name__} has no finite mean."
+            f"R0 needs the mean period, and this {type(example).__name__} has no finite mean, or "
+            "none that can be found. Choose a period with a lighter tail."
         )
-    return Family("custom", period) if is_builder else Family("custom", None, pack(example))
+    if is_builder:
+        return Family("custom", period)
+    return Family("custom", None, pack(example), given_mean=jnp.asarray(mean, float))
 
 
 def check_shape_is_given(has_shape: bool, is_given: bool) -> None:

@@ -1,17 +1,18 @@
 """Infectious periods: checking and drawing from any positive NumPyro distribution."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.special import gammaincc
 
+from jaxsir.models import laws, quadrature
 from jaxsir.numerics import streams
-from jaxsir.numerics.checks import InputError, Requirement, is_traced, positive
+from jaxsir.numerics.checks import InputError, Requirement, positive
+from jaxsir.numerics.packing import pack
 
 _MOST_REJECTIONS = 100_000
 _GAMMA_REJECTIONS = 64
@@ -36,20 +37,30 @@ def check_family(period: Any, name: str = "period") -> None:
         raise InputError(f"{name} must be one number for each case, not {period.event_shape}.")
     while isinstance(period, dist.ExpandedDistribution):
         period = period.base_dist
-    if type(period) in _POSITIVE_PARAMETERS or period.support is None:
+    if type(period) in _POSITIVE_PARAMETERS:
         return
-    if reaches_below_zero(period):
+    if any(isinstance(part, dist.ImproperUniform) for part in laws.innermost(period)):
+        raise InputError(f"{name} cannot be improper. Use dist.Uniform(low, high), or another.")
+    if laws.reaches_below_zero(period):
         raise InputError(
             f"{name} must be positive, but this {type(period).__name__} distribution can be "
             "negative. Truncate it at zero, or choose another."
         )
 
 
-def reaches_below_zero(law: dist.Distribution) -> bool:
-    """Whether `law` is known to have negative values in its support."""
-    with jax.ensure_compile_time_eval():
-        is_supported = law.support(jnp.float32(-1e-30))
-    return not is_traced(is_supported) and bool(np.asarray(is_supported).any())
+def mean(period: dist.Distribution) -> Any:
+    """The mean, by quadrature if NumPyro has no formula. NaN if neither finds it."""
+    if type(period) is dist.TransformedDistribution and all(
+        type(step) is dist.transforms.AffineTransform for step in period.transforms
+    ):
+        return dist.transforms.ComposeTransform(period.transforms)(mean(period.base_dist))
+    # NumPyro gives NaN for a truncated Cauchy, even between two bounds.
+    if not any(
+        isinstance(getattr(p, "base_dist", None), dist.Cauchy) for p in laws.innermost(period)
+    ):
+        with suppress(NotImplementedError):
+            return period.mean
+    return quadrature.means(pack(period, period.batch_shape), period.batch_shape)
 
 
 def requirements(period: dist.Distribution, role: str = "period") -> Iterator[Requirement]:

@@ -15,7 +15,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxsir.models.periods import reaches_below_zero
+from jaxsir.models import laws
 from jaxsir.numerics.checks import (
     InputError,
     Requirement,
@@ -67,8 +67,8 @@ class Prior:
             return self.gamma[0] * jnp.log(value) - self.gamma[1] * value
         if self.other is None:
             return jnp.zeros_like(value)
-        law = self.other.unpack()
-        return jnp.where(law.support(value), law.log_prob(value) + jnp.log(value), -jnp.inf)
+        density = laws.log_density(self.other.unpack(), jnp.asarray(value))
+        return jnp.where(density == -jnp.inf, density, density + jnp.log(value))
 
     def draw(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         """Draws from a proper prior."""
@@ -199,9 +199,24 @@ def _prior(name: str, prior: Any) -> Prior:
         parts = (shape, "shape"), (rate, "rate")
         enforce(non_negative(value, f"The {part} of {name}'s prior") for value, part in parts)
         return Prior(name, gamma=(shape, rate))
-    if prior.is_discrete or reaches_below_zero(prior):
+    if not laws.is_continuous(prior) or laws.reaches_below_zero(prior):
         raise InputError(
             f"The prior on {name} must be continuous and positive, and this "
             f"{type(prior).__name__} is not. A distribution can be truncated at zero."
         )
+    if type(prior) is dist.ImproperUniform:
+        low, high = (one_number(end, f"A bound of {name}'s prior") for end in laws.bounds(prior))
+        if high < np.inf:
+            return Prior(name, other=pack(dist.Uniform(low, high, validate_args=False)))
+        if low == 0:
+            return Prior(name, gamma=(np.asarray(1.0), np.asarray(0.0)))
+    try:
+        jax.eval_shape(lambda: laws.log_density(prior, prior.sample(jax.random.key(0))))
+    except ImportError as error:
+        raise InputError(f"NumPyro cannot draw from the prior on {name}. {error}") from None
+    except NotImplementedError:
+        raise InputError(
+            f"The prior on {name} must have a density and be one that can be drawn from, and this "
+            f"{type(prior).__name__} is not. For a flat prior, use dist.Uniform(low, high)."
+        ) from None
     return Prior(name, other=pack(prior))

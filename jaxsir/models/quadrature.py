@@ -15,12 +15,14 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from jax.nn import logsumexp
 
-from jaxsir.numerics.packing import pack
+from jaxsir.models import laws
+from jaxsir.numerics.packing import Packed, Shape, pack
 
 # The nodes reach sinh(7), which is 548, spreads from the mode.
 _REACH = 7.0
 _SEARCH_NODES, _SEARCH_ROUNDS = 129, 8
 _WHOLE_LENGTHS = 2048
+_MEAN_NODES, _LARGEST_TAIL = 513, 1e-3
 
 # From points to their lengths, and the log density of the points.
 Chart = Callable[[Array], tuple[Array, Array]]
@@ -44,13 +46,37 @@ def rule_for(period: dist.Distribution, nodes: int) -> Rule:
     return _rule(period, nodes, lambda lengths: lengths)
 
 
+@jax.jit(static_argnames="batch")
+def means(periods: Packed, batch: Shape) -> Array:
+    """The mean of each of a batch: infinite if its far tail counts, and NaN if the rule is poor."""
+
+    def mean(period: Packed) -> Array:
+        rule = rule_for(period.unpack(), _MEAN_NODES)
+        terms = jnp.exp(rule.log_weights + jnp.log(rule.lengths))
+        is_far = rule.lengths > jnp.finfo(terms.dtype).max ** 0.3
+        is_endless = jnp.where(is_far, terms, 0).sum() > _LARGEST_TAIL * terms.sum()
+        return jnp.where(is_endless, jnp.inf, jnp.where(rule.is_accurate, terms.sum(), jnp.nan))
+
+    if not batch:
+        return mean(periods)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), periods)
+    return lax.map(mean, flat, batch_size=256).reshape(batch)
+
+
 def _rule(law: dist.Distribution, nodes: int, to_length: Callable[[Array], Array]) -> Rule:
     if isinstance(law, dist.Delta):
         return Rule(to_length(jnp.asarray(law.v, float))[None], jnp.zeros(1), jnp.zeros(()))
     if isinstance(law, dist.TransformedDistribution):
         # A transformed law may declare a wider support than it fills, and its base does not.
+        base, (first, *rest) = pack(law.base_dist).unpack(), law.transforms
+        # Over the whole line a fold would be a kink, but the folded density itself is smooth.
+        is_fold = isinstance(first, dist.transforms.AbsTransform) and not laws.is_composite(base)
+        if is_fold and base.support is dist.constraints.real:
+            forward = dist.transforms.ComposeTransform(rest)
+            folded = dist.FoldedDistribution(base, validate_args=False)
+            return _continuous(folded, nodes, lambda x: to_length(forward(x)))
         forward = dist.transforms.ComposeTransform(law.transforms)
-        return _rule(pack(law.base_dist).unpack(), nodes, lambda x: to_length(forward(x)))
+        return _rule(base, nodes, lambda x: to_length(forward(x)))
     if isinstance(law, dist.MixtureSameFamily | dist.MixtureGeneral):
         rules = [_rule(part, nodes, to_length) for part in _components(law)]
         shares = jax.nn.log_softmax(law.mixing_distribution.logits)
@@ -59,11 +85,13 @@ def _rule(law: dist.Distribution, nodes: int, to_length: Callable[[Array], Array
             jnp.concatenate([rule.log_weights + shares[i] for i, rule in enumerate(rules)]),
             jnp.stack([rule.error for rule in rules]).max(),
         )
-    # Some laws lose their support when they pass through `jit`.
-    support = law.support or dist.constraints.positive
-    if support.is_discrete:
+    if laws.declared(law).is_discrete:
         return _summed(law, to_length)
-    onto_support = dist.biject_to(support)
+    return _continuous(law, nodes, to_length)
+
+
+def _continuous(law: dist.Distribution, nodes: int, to_length: Callable[[Array], Array]) -> Rule:
+    onto_support = dist.biject_to(laws.declared(law))
 
     def chart(points: Array) -> tuple[Array, Array]:
         values = onto_support(points)

@@ -92,7 +92,7 @@ class SIR:
     @property
     def mean_period(self) -> Any:
         """The mean infectious period."""
-        return self.period.mean
+        return periods.mean(self.period)
 
     @property
     def r0(self) -> Any:

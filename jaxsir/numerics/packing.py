@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution, ExpandedDistribution
+from numpyro.distributions import Distribution, ExpandedDistribution, MixtureSameFamily
 
 from jaxsir.numerics.checks import InputError, is_traced
 
@@ -63,8 +63,8 @@ def pack(distribution: Distribution, batch: Shape = ()) -> Packed:
 
 def _pack(distribution: Distribution, batch: Shape, inner: Shape) -> Packed:
     """`inner` holds further batch axes that belong to one distribution, as a mixture's do."""
-    if isinstance(distribution, ExpandedDistribution) and not inner:
-        return _pack(distribution.base_dist, batch, ())
+    if isinstance(distribution, ExpandedDistribution):
+        return _pack(distribution.base_dist, batch, inner)
     family = type(distribution)
     values, auxiliary = distribution.tree_flatten()
     settings = dict(zip(family.gather_pytree_aux_fields(), auxiliary, strict=True))
@@ -72,7 +72,14 @@ def _pack(distribution: Distribution, batch: Shape, inner: Shape) -> Packed:
 
     def pack_part(name: str, part: Any) -> Any:
         if isinstance(part, Distribution):
-            return _pack(part, batch, inner + part.batch_shape[len(distribution.batch_shape) :])
+            own = part.batch_shape[len(distribution.batch_shape) :]
+            if (
+                isinstance(distribution, MixtureSameFamily)
+                and part is not distribution.mixing_distribution
+            ):
+                # The components may lack batch axes that the weights have.
+                own = (distribution.mixture_size,)
+            return _pack(part, batch, inner + own)
         event_axes = _event_axes(distribution, name)
         event = np.shape(part)[np.ndim(part) - event_axes :]
         return broadcast(part, batch + inner + event)

@@ -5,6 +5,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxsir.models import periods
 from jaxsir.models.compartments import CompartmentModel
 from jaxsir.models.seir import SEIR
 from jaxsir.numerics.checks import InputError
@@ -15,7 +16,7 @@ from jaxsir.report.simulation_plots import USUAL_RUNS, Courses, draw_courses
 from jaxsir.report.size_section import sizes_section
 from jaxsir.report.words import counted, number
 from jaxsir.simulation.methods import Model
-from jaxsir.simulation.results import Outbreak, Status
+from jaxsir.simulation.results import Outbreak, Status, message_for
 
 _MOST_COMPARTMENTS = 12
 _METHODS = {
@@ -37,7 +38,7 @@ def model_page(
 ) -> str:
     """The page's HTML, for the outbreaks that this key and these options of `ensemble` gave."""
     if (outbreaks.status == Status.INVALID).all():
-        raise InputError(Status.INVALID.message)
+        raise InputError(message_for(Status.INVALID, outbreaks))
     runs, method = len(outbreaks.status), options["method"]
     courses = simulation_plots.courses_of(key, model, outbreaks.duration[:USUAL_RUNS], options)
     with figures.styled():
@@ -53,10 +54,11 @@ def model_page(
 
 def _model(model: Model) -> Section:
     if isinstance(model, SEIR):
+        latent = float(periods.mean(model.latent))
         text = (
             f"All {model.population:,} people mix evenly, and nobody enters or leaves. A case "
             f"makes infectious contacts at a rate of {number(float(model.beta))}. Each person "
-            f"infected is exposed for a mean time of {number(float(model.latent.mean))}, and then "
+            f"infected is exposed for a mean time of {number(latent)}, and then "
             f"infectious for a mean time of {number(float(model.mean_period))}."
         )
         return Section("Model", "The model", [tag("p", text)])

@@ -94,10 +94,7 @@ def simulation_page(
 
 
 def _mean_period(model: SIR) -> float | None:
-    try:
-        mean = float(model.mean_period)
-    except NotImplementedError:
-        return None
+    mean = float(model.mean_period)
     return mean if np.isfinite(mean) else None
 
 
