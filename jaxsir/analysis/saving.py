@@ -3,6 +3,8 @@
 import json
 import math
 import os
+import secrets
+import warnings
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
@@ -13,7 +15,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxsir.analysis.fit import Period, posterior_of
-from jaxsir.analysis.result import Fit, require_fit
+from jaxsir.analysis.result import Fit, FitWarning, require_fit
 from jaxsir.analysis.summary import Summary
 from jaxsir.data.cases import Cases
 from jaxsir.interop import netcdf, recipes
@@ -32,15 +34,64 @@ _DRAW = ("chain", "draw")
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a fit to a `.nc` file, which ArviZ and `load_fit` open, or its draws to a `.csv`.
 
-    A file that is already there is replaced only once the new one is whole.
+    A file that is already there is replaced only once the new one is whole, and has been read back.
+
+    Raises:
+        ValueError: For a bad path, or a file that does not read back.
+
+    Warns:
+        FitWarning: If a period or prior did not read back, and must be given to `load_fit`.
     """
     require_fit(fit)
     target = Path(path)
     with drafting(target, *SUFFIXES) as draft:
-        if target.suffix.lower() == ".csv":
-            _write_draws(fit, draft)
-        else:
-            netcdf.write(draft, _groups(fit), _attributes(fit))
+        if target.suffix.lower() == ".nc":
+            _write_fit(fit, draft, target)
+        elif not _wrote_draws(fit, draft):
+            raise InputError(f"{target}: the draws did not read back. Save them on another disk.")
+
+
+def _write_fit(fit: Fit, draft: Path, target: Path) -> None:
+    """Write and prove the whole fit, or else the fit without its recipes, or else its draws."""
+    posterior, code = fit._posterior, _code_of(fit._posterior)
+    model = _model_record(posterior)
+    bare = model | {"priors": model["priors"] | dict.fromkeys(code["priors"])}
+    bare["period"] = None if posterior.family.name == "custom" else model["period"]
+    for record in [model] if bare == model else [model, bare]:
+        netcdf.write(draft, _groups(fit), _attributes(fit, record))
+        priors = {
+            name: law for name, law in code["priors"].items() if record["priors"][name] is None
+        }
+        if _reads_back(fit, draft, None if record["period"] else code["period"], priors):
+            if record is not model:
+                message = (
+                    f"{target} could not hold this fit's distributions. Give them to load_fit."
+                )
+                warnings.warn(message, FitWarning, stacklevel=3)
+            return
+    rescue = target.with_name(f"{target.stem}-draws-{secrets.token_hex(4)}.csv")
+    save_fit(fit, rescue)
+    raise InputError(
+        f"{target}: the fit did not read back, so nothing was replaced. Its draws are in {rescue}."
+    )
+
+
+def _code_of(posterior: Posterior) -> dict[str, Any]:
+    """The period and priors that are distributions or functions, as `load_fit` takes them."""
+    family = posterior.family
+    return {
+        "period": family.builder if family.given is None else family.given.unpack(),
+        "priors": {_name_of(p): p.other.unpack() for p in posterior.priors.each if p.other},
+    }
+
+
+def _reads_back(fit: Fit, path: Path, period: Period | None, priors: Mapping[str, Any]) -> bool:
+    try:
+        loaded = load_fit(path, period=period, priors=priors)
+        np.testing.assert_equal(_groups(loaded), _groups(fit))
+    except recipes.FAILURES:
+        return False
+    return True
 
 
 def load_fit(
@@ -78,7 +129,8 @@ def load_fit(
         ) from None
 
 
-def _write_draws(fit: Fit, path: Path) -> None:
+def _wrote_draws(fit: Fit, path: Path) -> bool:
+    """Write a CSV file, and say whether it reads back."""
     columns = dict(zip(_DRAW, np.indices(fit.draws["beta"].shape), strict=True)) | fit.draws
     if fit.infection_times is not None:
         times = np.moveaxis(fit.infection_times, -1, 0)
@@ -88,6 +140,14 @@ def _write_draws(fit: Fit, path: Path) -> None:
         for chain in zip(*columns.values(), strict=True):
             rows = zip(*(values.tolist() for values in chain), strict=True)
             file.writelines(",".join(map(repr, row)) + "\n" for row in rows)
+    try:
+        found = np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2, unpack=True, encoding="utf-8")
+    except ValueError:
+        return False
+    return len(found) == len(columns) and all(
+        np.array_equal(read, np.ravel(values), equal_nan=True)
+        for read, values in zip(found, columns.values(), strict=True)
+    )
 
 
 def _groups(fit: Fit) -> dict[str, dict[str, Variable]]:
@@ -103,10 +163,10 @@ def _groups(fit: Fit) -> dict[str, dict[str, Variable]]:
     return groups
 
 
-def _attributes(fit: Fit) -> dict[str, Any]:
+def _attributes(fit: Fit, model: dict[str, Any]) -> dict[str, Any]:
     record = {name: getattr(fit, name) for name in _PLAIN_FIELDS} | {
         "cases": {k: v for k, v in fit.cases.to_dict().items() if k != "removal_times"},
-        "model": _model_record(fit._posterior),
+        "model": model,
         "quantities": list(fit.draws),
         "summary": {
             name: {column: None if math.isnan(value) else value for column, value in row.items()}
@@ -130,7 +190,7 @@ def _model_record(posterior: Posterior) -> dict[str, Any]:
         period = recipes.recipe_for(family.given.unpack())
     record: dict[str, Any] = {"period": period, "shape": None, "latent": 0.0, "priors": {}}
     for prior in priors.each:
-        name = "gamma" if prior.on == "1/mean_period" else prior.on
+        name = _name_of(prior)
         if name in ("shape", "latent") and prior.is_fixed:
             record[name] = float(prior.value) if name == "latent" or family.has_shape else None
             continue
@@ -138,6 +198,10 @@ def _model_record(posterior: Posterior) -> dict[str, Any]:
             record[name] = "estimate"
         record["priors"][name] = _prior_record(prior)
     return record
+
+
+def _name_of(prior: Prior) -> str:
+    return "gamma" if prior.on == "1/mean_period" else prior.on
 
 
 def _prior_record(prior: Prior) -> Any:

@@ -11,19 +11,31 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from jaxsir.models import laws
+
 # Constructors that keep an argument under another name.
-_ATTRIBUTES = {"base_distribution": "base_dist"}
+_ATTRIBUTES = {"base_distribution": "base_dist", "transform": "_inv"}
+# `laws` finds a support from the parts, so what was declared is not needed.
 _LEFT_OUT = ("self", "validate_args", "domain", "support")
 _MODULES = dist, dist.transforms, dist.truncated, dist.discrete
+# How NumPyro refuses arguments.
+FAILURES = AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError
 
 
 def recipe_for(law: dist.Distribution) -> dict[str, Any] | None:
     """The recipe, or None if there is none that gives the same distribution back."""
     try:
         recipe = _described(law)
-        points = law.sample(jax.random.key(0), (32,))
-        is_same = np.allclose(built(recipe).log_prob(points), law.log_prob(points), rtol=1e-5)
-    except (AttributeError, LookupError, NotImplementedError, TypeError, ValueError):
+        again = built(recipe)
+
+        @jax.jit
+        def densities() -> list[jax.Array]:
+            points = law.sample(jax.random.key(0), (32,))
+            return [laws.log_density(each, points) for each in (again, law)]
+
+        found, given = densities()
+        is_same = np.allclose(found, given, rtol=1e-4, atol=1e-4)
+    except FAILURES:
         return None
     return recipe if is_same else None
 
@@ -34,6 +46,9 @@ def built(recipe: Any) -> Any:
         arguments = {name: built(value) for name, value in recipe["arguments"].items()}
         kind = _class_named(recipe["class"])
         unchecked = {"validate_args": False} if issubclass(kind, dist.Distribution) else {}
+        if kind is dist.MixtureGeneral:
+            # Parts with different kinds of support are refused unless one is declared.
+            arguments["support"] = dist.constraints.positive
         return kind(**arguments, **unchecked)
     if isinstance(recipe, list):
         is_numeric = not any(isinstance(entry, dict) for entry in recipe)
@@ -57,6 +72,9 @@ def _described(value: Any) -> Any:
     if not isinstance(value, dist.Distribution | dist.transforms.Transform):
         return None if value is None else np.asarray(value, float).tolist()
     kind = type(value)
+    if kind is dist.FoldedDistribution:
+        # Its base has lost any transforms of its own, which are listed before the fold.
+        kind = dist.TransformedDistribution if value.transforms[1:] else kind
     if _class_named(kind.__name__) is not kind:
         raise LookupError("A class of the user's own")
     arguments = {

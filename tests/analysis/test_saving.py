@@ -10,11 +10,14 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from numpyro.distributions import transforms
+from scipy import stats
 
 import jaxsir
 from jaxsir.analysis.fit import posterior_of
-from jaxsir.interop import netcdf
-from tests.support import KEY, assert_equal_trees, cases_named
+from jaxsir.interop import netcdf, recipes
+from tests.models.test_laws import KNOWN, mixture
+from tests.support import KEY, assert_equal_trees, cases_named, first_quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsir.FitWarning")
 
@@ -134,3 +137,75 @@ def test_foreign_later_and_damaged_files_are_refused(path):
     netcdf.write(path, {}, {"title": "Rainfall"})
     with pytest.raises(ValueError, match="not written by jaxsir"):
         jaxsir.load_fit(path)
+
+
+def test_a_transformed_prior_that_was_saved_without_its_domain_opens():
+    """Version 0.1.0 wrote this file, with 0.5 + 4 Beta(2, 3) on R0, and could not read it."""
+    prior = jaxsir.load_fit(FORMAT_1.with_name("format_1_transformed.nc"))._posterior.priors.each[0]
+    points = np.array([0.4, 0.6, 3.0, 4.6], np.float32)
+    expected = stats.beta(2, 3, 0.5, 4).logpdf(points) + np.log(points)
+    np.testing.assert_allclose(jax.jit(prior.log_density)(points), expected, rtol=1e-5)
+
+
+def moved(law, *steps):
+    return dist.TransformedDistribution(law, list(steps))
+
+
+LAWS = {name: build for name, (build, _) in KNOWN.items()} | {
+    "beta proportion": lambda: dist.BetaProportion(0.3, 5.0),
+    "chi2": lambda: dist.Chi2(3.0),
+    "dagum": lambda: dist.Dagum(2.0, 3.0, 1.5),
+    "gompertz": lambda: dist.Gompertz(0.5, 2.0),
+    "half normal": lambda: dist.HalfNormal(2.0),
+    "inverse gamma": lambda: dist.InverseGamma(3.0, 2.0),
+    "kumaraswamy": lambda: dist.Kumaraswamy(2.0, 3.0),
+    "log uniform": lambda: dist.LogUniform(0.5, 4.0),
+    "pareto": lambda: dist.Pareto(1.5, 3.0),
+    "weibull": lambda: dist.Weibull(1.5, 3.0),
+    "power law": lambda: dist.DoublyTruncatedPowerLaw(-2.0, 1.0, 5.0),
+    "lower power law": lambda: dist.LowerTruncatedPowerLaw(-3.0, 1.0),
+    "truncated gamma": lambda: dist.TruncatedGamma(2.0, 1.0, low=0.5, high=4.0),
+    "truncated logistic": lambda: dist.TruncatedDistribution(dist.Logistic(1.0), low=0.0),
+    "flat": lambda: dist.ImproperUniform(dist.constraints.interval(1.0, 3.0), (), ()),
+    "mixture": lambda: mixture(np.array([0.2, 0.8])),
+    "unlike parts": lambda: dist.MixtureGeneral(
+        dist.Categorical(logits=np.zeros(2)),
+        [dist.Gamma(2.0, 1.0), dist.Uniform(1.0, 2.0)],
+        support=dist.constraints.positive,
+    ),
+    "softplus": lambda: moved(dist.Normal(), transforms.SoftplusTransform()),
+    "inverted": lambda: moved(dist.Pareto(1.0, 2.0), transforms.ExpTransform().inv),
+    "composed": lambda: moved(dist.Normal(), dist.biject_to(dist.constraints.interval(1.0, 3.0))),
+}
+
+
+@pytest.mark.parametrize("name", first_quick(["scaled beta", *sorted(set(LAWS) - {"scaled beta"})]))
+def test_any_of_numpyros_positive_laws_comes_back(name, tmp_path):
+    jaxsir.save_fit(fit := with_model(priors={"R0": LAWS[name]()}), tmp_path / "fit.nc")
+    loaded = jaxsir.load_fit(tmp_path / "fit.nc")
+    assert "R0" in loaded._posterior.priors_in_words()
+    with jax.enable_x64(True):
+        points = np.geomspace(0.05, 20, 30)
+        priors = (each._posterior.priors.transmission for each in (loaded, fit))
+        found, given = (jax.jit(prior.log_density)(points) for prior in priors)
+    assert np.isfinite(given).any()
+    np.testing.assert_allclose(found, given, atol=1e-5, rtol=1e-6, equal_nan=False)
+
+
+def test_a_recipe_that_does_not_read_back_is_left_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(recipes, "recipe_for", lambda _: {"class": "Normal", "arguments": {}})
+    fit = with_model(priors=(priors := {"R0": dist.LogNormal()}))
+    with pytest.warns(jaxsir.FitWarning, match="Give them to load_fit"):
+        jaxsir.save_fit(fit, tmp_path / "fit.nc")
+    assert_equal_trees(jaxsir.load_fit(tmp_path / "fit.nc", priors=priors).draws, fit.draws)
+
+
+def test_a_file_that_does_not_read_back_replaces_nothing_and_the_draws_are_kept(path, monkeypatch):
+    before = path.read_bytes()
+    monkeypatch.setattr(netcdf, "write", lambda draft, *_: draft.write_bytes(before[:-999]))
+    with pytest.raises(ValueError, match="nothing was replaced") as refusal:
+        jaxsir.save_fit(ongoing_fit(), path)
+    (rescue,) = set(path.parent.iterdir()) - {path}
+    assert (path.read_bytes(), rescue.name in str(refusal.value)) == (before, True)
+    saved = np.genfromtxt(rescue, delimiter=",", names=True)["R0"]
+    np.testing.assert_array_equal(saved, ongoing_fit().draws["R0"].ravel())
