@@ -104,7 +104,7 @@ def estimate(cases: Cases, *, priors: Mapping[str, Any] | None = None) -> Estima
         doubts: tuple[str, ...] = ()
         if surface.free[0] and (cases.until is not None or cases.count == cases.population):
             summit, doubts = _against_saturation(cases, surface, summit, sizes)
-        result = _result(surface, summit, doubts)
+        result = _result(surface, summit, cases.warnings + doubts)
     for doubt in result.warnings:
         warnings.warn(doubt, FitWarning, stacklevel=2)
     return result

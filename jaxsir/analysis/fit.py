@@ -17,7 +17,7 @@ from jaxsir.analysis import summary as summaries
 from jaxsir.analysis.chains import Chains
 from jaxsir.analysis.estimate import Estimate, start_from
 from jaxsir.analysis.progress import progress_bar
-from jaxsir.analysis.result import Fit, announced, extended, fits_of, unjudged
+from jaxsir.analysis.result import Fit, announced, extended, fits_of, unjudged, warn_of
 from jaxsir.data.cases import Cases
 from jaxsir.mcmc.posterior import Posterior, padded_length
 from jaxsir.mcmc.samplers import SamplerChoice, sampler_for
@@ -92,7 +92,7 @@ def fit(
         ValueError: For bad input, or a model that the sampler cannot handle, before it runs.
 
     Warns:
-        FitWarning: For each of `Fit.warnings`.
+        FitWarning: For each of `Fit.warnings`. Those about the data come before any sampling.
     """
     with jax.enable_x64(True):
         posterior = posterior_of(cases, period=period, shape=shape, latent=latent, priors=priors)
@@ -176,7 +176,7 @@ def _require_proper(posterior: Posterior) -> None:
         if needs_bounds and prior.is_improper:
             raise InputError(
                 f"The prior on {prior.on}, {prior}, is improper, and these data do not bound "
-                f"{prior.on}, so there is no posterior. Give a positive shape and rate."
+                f"{prior.on}, so there is no posterior. Give a proper one, such as a Gamma."
             )
 
 
@@ -196,6 +196,7 @@ def _sample(
     first = max(100, sampler.first_draws // chain_count)
     first = whole_number(first if draws is None else draws, "draws", 1, _MOST_STEPS)
     start = start_from(options.start, posteriors[0])
+    warn_of(cases.warnings)
     summaries.diagnostics_library()
 
     def warmed_up(untuned: Chains | None = None) -> Chains:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import jax
@@ -25,7 +25,7 @@ _MOST_CONTINUED = 10_000
 
 
 class FitWarning(UserWarning):
-    """A fit has not converged, or its answer depends on the prior."""
+    """The data are in doubt, a fit has not converged, or its answer depends on the prior."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -87,7 +87,8 @@ class Fit:
         return self._posterior.family.periods(shape, draws["gamma"])
 
     def __repr__(self) -> str:
-        return f"Fit to {self.cases}\n{self._summary}"
+        doubts = (f"Warning: {warning}" for warning in self.cases.warnings)
+        return "\n".join([f"Fit to {self.cases}", str(self._summary), *doubts])
 
 
 def require_fit(fit: object) -> None:
@@ -131,11 +132,16 @@ def fits_of(cases: Cases, chains: Chains, trace: Trace) -> list[Fit]:
 
 
 def announced(fit: Fit, seconds: dict[str, float]) -> Fit:
-    """Record the time taken, and issue the fit's warnings."""
+    """Record the time taken, and issue the fit's warnings. Those of the data came before it."""
     fit.seconds.update(seconds)
-    for message in fit.warnings:
-        warnings.warn(message, FitWarning, stacklevel=3)
+    warn_of(message for message in fit.warnings if message not in fit.cases.warnings)
     return fit
+
+
+def warn_of(messages: Iterable[str]) -> None:
+    """Issue warnings, from the line that called a public function that called this one's caller."""
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def held_parameters(posterior: Posterior) -> set[str]:

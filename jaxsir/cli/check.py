@@ -43,7 +43,7 @@ def check(
         common.print_json(as_object(fit) | added | _as_object(result))
     else:
         print(f"{flags.as_text([fit])}\n\n{as_text(result)}")
-    common.print_notes(result.warnings, seconds)
+    common.print_notes(result.warnings, seconds, fit.cases)
     reporting.report_fit(flags, fit, check=result)
 
 

@@ -11,6 +11,7 @@ import jax
 import typer
 from jax import Array
 
+from jaxsir.data.cases import Cases
 from jaxsir.numerics.checks import InputError, whole_number
 
 Seed = Annotated[int, typer.Option(metavar="S", help="The same seed repeats a result exactly.")]
@@ -80,16 +81,31 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def as_warning(warning: str) -> str:
+    """A warning as it is printed."""
+    return f"Warning: {warning}"
+
+
 def warn(warning: str) -> None:
     """Print a warning on standard error."""
-    print(f"Warning: {warning}", file=sys.stderr)
+    print(as_warning(warning), file=sys.stderr, flush=True)
 
 
-def print_notes(warnings: Iterable[str], seconds: Mapping[str, float]) -> None:
-    """Print warnings and timings on standard error."""
+def announce(what: str, cases: Cases) -> None:
+    """Say on standard error what was read, with its warnings, since a fit may take a while."""
+    print(f"Read {what}{cases}.", file=sys.stderr, flush=True)
+    for warning in cases.warnings:
+        warn(warning)
+
+
+def print_notes(
+    warnings: Iterable[str], seconds: Mapping[str, float], cases: Cases | None = None
+) -> None:
+    """Print timings on standard error, and any warnings that `announce` has not."""
     sys.stdout.flush()
     for warning in warnings:
-        warn(warning)
+        if cases is None or warning not in cases.warnings:
+            warn(warning)
     print(
         f"Ran in {seconds['run']:.2f} s, after {seconds['compile']:.2f} s of compilation.",
         file=sys.stderr,

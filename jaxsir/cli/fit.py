@@ -16,5 +16,5 @@ def fit(flags: FitFlags) -> None:
     else:
         print(flags.as_text(fits))
     warnings = dict.fromkeys(text for result in fits for text in result.warnings)
-    common.print_notes(warnings, fits[0].seconds)
+    common.print_notes(warnings, fits[0].seconds, fits[0].cases)
     reporting.report_fit(flags, fits[0])

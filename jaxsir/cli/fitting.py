@@ -1,7 +1,7 @@
 """The flags and the output that `fit` shares with the commands that start from a fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +9,14 @@ import jaxsir
 from jaxsir.analysis import saving
 from jaxsir.cli import common, saved
 from jaxsir.cli.common import AsJson, Report, TimeUnit
-from jaxsir.cli.flags import DataFlags, ModelFlags, option, prior_option, values_or_estimate
+from jaxsir.cli.flags import (
+    DataFlags,
+    ModelFlags,
+    given_flags,
+    option,
+    prior_option,
+    values_or_estimate,
+)
 from jaxsir.numerics.checks import InputError
 from jaxsir.numerics.files import require_writable
 from jaxsir.report.words import checked_unit
@@ -62,8 +69,7 @@ class FitFlags(ModelFlags, DataFlags):
             require(cases, has_latent)
 
         if saved.is_saved(self.source):
-            given = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
-            fit = saved.loaded(self.source, given)
+            fit = saved.loaded(self.source, given_flags(self))
             accept(fit.cases, fit._posterior.priors.has_latent)
             results = [fit]
         else:
@@ -98,9 +104,9 @@ class FitFlags(ModelFlags, DataFlags):
         return lambda cases: jaxsir.fit_latent_grid(key, cases, latents, **options)
 
     def as_text(self, results: list[jaxsir.Fit]) -> str:
-        """The data, the model and each fit's table."""
+        """The data, the model, each fit's table, and beside those any doubts about the data."""
         cases, period = results[0].cases, results[0]._posterior.family.name
-        tables = "\n\n".join(map(_as_text, results))
+        tables = "\n\n".join([*map(_as_text, results), *map(common.as_warning, cases.warnings)])
         return f"Data:    {self.source}: {cases}\nPeriod:  {period}\n{tables}"
 
 

@@ -1,7 +1,6 @@
 """Groups of flags that several commands take."""
 
 import inspect
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import wraps
@@ -35,14 +34,18 @@ class DataFlags:
         str,
         typer.Argument(
             metavar="SOURCE",
-            help="A text or xlsx file, - for standard input, the built-in data set abakaliki, "
-            "or a fit saved as .nc.",
+            help="A text file or a workbook, - for standard input, the built-in data set "
+            "abakaliki, or a fit saved as .nc.",
         ),
     ]
     population: Annotated[int | None, option("N", "Everyone, the cases too.")] = None
     column: Annotated[str | None, option("NAME", "The column of times or dates.")] = None
-    count_column: Annotated[str | None, option("NAME", "The column of counts, if any.")] = None
-    date_format: Annotated[str | None, option("F", "How dates are written: %d/%m/%Y.")] = None
+    count_column: Annotated[
+        str | None, option("NAME[,NAME]", "The column of counts, or none for a line list.")
+    ] = None
+    date_format: Annotated[
+        str | None, option("F", "How dates are written: %d/%m/%Y, excel, unix, or number for none.")
+    ] = None
     resolution: Annotated[
         float | None,
         option("D", "The interval to which a time is known, or 0 if exact. For dates, 1 day."),
@@ -50,12 +53,47 @@ class DataFlags:
     until: Annotated[
         str | None, option("T", "The last time or date observed, if the outbreak may go on.")
     ] = None
+    where: Annotated[
+        list[str] | None,
+        option(
+            "COLUMN=VALUE[,VALUE]", "Keep these rows or, with !=, the others. It may be repeated."
+        ),
+    ] = None
+    sum: Annotated[
+        bool,
+        typer.Option("--sum", help="Add up counts that share a time, as in a table by district."),
+    ] = False
+    cumulative: Annotated[
+        bool | None,
+        typer.Option("--cumulative/--no-cumulative", help="Whether the counts are running totals."),
+    ] = None
+    falls: Annotated[
+        str, option("refuse|backfill", "If a total falls: refuse, or lower the earlier totals.")
+    ] = "refuse"
+    missing: Annotated[
+        str, option("refuse|drop", "Cases with no time: refuse, or leave them out.")
+    ] = "refuse"
+    blanks: Annotated[
+        str, option("refuse|zero", "Blank counts of new cases: refuse, or read them as none.")
+    ] = "refuse"
+    year: Annotated[
+        int | None, option("YYYY", "The year of the first time, where the times have none.")
+    ] = None
+    year_column: Annotated[
+        str | None, option("NAME", "The column of years, where the times are weeks or months.")
+    ] = None
+    weeks: Annotated[
+        str | None, option("iso|mmwr", "Whose week numbers. By default ISO, unless headed MMWR.")
+    ] = None
+
+    def options(self) -> dict[str, Any]:
+        """These flags, as keywords of `read_cases`."""
+        return {f.name: getattr(self, f.name) for f in fields(DataFlags) if f.name != "source"}
 
     def read(self) -> jaxsir.Cases:
-        """The cases, of which standard error is told at once, since a fit may take a while."""
-        names = "population", "resolution", "until", "column", "count_column", "date_format"
-        cases = jaxsir.read_cases(self.source, **{name: getattr(self, name) for name in names})
-        print(f"Read {cases}.", file=sys.stderr, flush=True)
+        """The cases, of which standard error is told at once."""
+        cases = jaxsir.read_cases(self.source, **self.options())
+        common.announce("", cases)
         return cases
 
 
@@ -95,6 +133,11 @@ class ModelFlags:
         if self.mean_period is not None:
             priors["mean_period"] = _mean_period_prior(self.mean_period)
         return priors
+
+
+def given_flags(flags: Any) -> dict[str, Any]:
+    """Those of a group that differ from their defaults."""
+    return {f.name: value for f in fields(flags) if (value := getattr(flags, f.name)) != f.default}
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:

@@ -50,7 +50,7 @@ def forecast(
         common.print_json(as_object(fit) | {"seed": flags.seed_after(fit)} | added)
     else:
         print(f"{flags.as_text([fit])}\n\n{_as_text(result)}")
-    common.print_notes(result.warnings, seconds)
+    common.print_notes(result.warnings, seconds, fit.cases)
     reporting.report_fit(flags, fit, forecast=result)
 
 

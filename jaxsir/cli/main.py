@@ -14,6 +14,7 @@ from jaxsir.cli.calibrate import calibrate
 from jaxsir.cli.check import check
 from jaxsir.cli.fit import fit
 from jaxsir.cli.forecast import forecast
+from jaxsir.cli.read import read
 from jaxsir.cli.simulate import simulate
 from jaxsir.numerics.checks import InputError
 
@@ -24,6 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(read)
 app.command()(fit)
 app.command()(check)
 app.command()(forecast)

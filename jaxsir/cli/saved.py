@@ -1,11 +1,11 @@
 """A saved fit as the source of a command."""
 
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jaxsir
+from jaxsir.cli import common
 from jaxsir.numerics.checks import InputError
 
 # These say what to do with a fit, and not how to make it.
@@ -26,7 +26,7 @@ def loaded(source: str, flags: Mapping[str, Any]) -> jaxsir.Fit:
                 f"{source} is already fitted, so --{name.replace('_', '-')} cannot apply to it. "
                 "Leave that out, or fit the data again."
             )
-    print(f"Read a saved fit to {fit.cases}.", file=sys.stderr, flush=True)
+    common.announce("a saved fit to ", fit.cases)
     return fit
 
 

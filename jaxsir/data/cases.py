@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxsir.data.intervals.grid import Grid, as_written, check_span, choose_resolution, on_grid
-from jaxsir.data.intervals.outliers import far_time_warnings
-from jaxsir.data.intervals.record import Record, Rows, checked_rows, from_arrays
+from jaxsir.data.cells import counted
+from jaxsir.data.intervals.incidence import Incidence, incidence_of
+from jaxsir.data.intervals.record import from_arrays
+from jaxsir.data.options import ReadOptions
 from jaxsir.data.times.clock import Clock
+from jaxsir.data.times.cycles import counted_on
 from jaxsir.numerics.checks import InputError, whole_number
-
-_LARGEST_TIME = 1e100
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -27,8 +27,9 @@ class Cases:
             with `inf`.
         counts: The number of cases at each time. Times that are left out had none.
         resolution: The width of the interval to which a time is known, in days for dates, or 0
-            for exact times. By default it is the spacing of evenly spaced `counts`, or else 1 for
-            dates and whole numbers, and 0 for other times.
+            for exact times. By default it is the spacing of evenly spaced `counts`, or of
+            times whose even spacing chance cannot explain. Otherwise it is 1 for dates and whole
+            numbers, and 0 for other times.
         until: The last time observed, if the outbreak may go on: a number, or a date. With a
             resolution, it is the start of the last interval, all of which was observed.
 
@@ -72,7 +73,11 @@ class Cases:
         resolution: float | None = None,
         until: Any = None,
     ) -> None:
-        self._fill(attributes_of(from_arrays(removal_times, counts), population, resolution, until))
+        options = ReadOptions(resolution=resolution, until=until).checked()
+        record = from_arrays(removal_times, counts, options)
+        if counts is not None and record.times.values.dtype.kind != "M":
+            record = record._replace(times=counted_on(record.times, None))
+        self._fill(attributes_of(incidence_of(record, options), population))
 
     @property
     def count(self) -> int:
@@ -120,102 +125,60 @@ class Cases:
             object.__setattr__(self, field.name, converted[field.name])
 
     def __repr__(self) -> str:
-        clock, is_dated = Clock(self.origin), self.origin is not None
-        first, last = (clock.show(time, self.resolution) for time in self.removal_times[[0, -1]])
-        unit = f" day{'s' * (self.resolution != 1)}" * is_dated
-        text = (
-            f"{_some_cases(self.count)} among {self.population:,} people, "
-            f"removed from {'' if is_dated else 'time '}{first} to {last}, "
-            f"at resolution {self.resolution:.10g}{unit if self.resolution else ' (exact times)'}"
-        )
-        if self.until is not None:
-            text += f", observed until {clock.show(self.until, self.resolution)}"
-            text += f" ({_some_cases(self.set_aside)} after that set aside)"
-        if self.column is not None:
-            text += f'; {"dates" if is_dated else "times"} in column "{self.column}"'
-        if self.count_column is not None:
-            text += f', counts in column "{self.count_column}"'
-        return text
+        return described(self, self.population)
 
 
-def attributes_of(
-    record: Record, population: int | None, resolution: object, until: object
-) -> dict[str, Any]:
-    """The attributes of the `Cases` that a record describes."""
-    rows = checked_rows(record)
-    _check_size(rows)
-    if population is None and record.may_list_everyone:
-        population = len(record.times.values)
-    population = _population(population, int(rows.counts.sum()), rows.never_infected)
-    width, doubts = choose_resolution(
-        rows, resolution, has_counts=record.counts is not None, are_weeks=record.times.are_weeks
-    )
-    times = np.repeat(as_written(rows.times) if width else rows.times.astype(float), rows.counts)
-    grid = Grid(float(times[0]), width)
-    if width:
-        ends = " and ".join(map(rows.place, np.flatnonzero(rows.counts)[[0, -1]]))
-        check_span(grid, float(times[-1]), rows.clock, ends)
-        times = grid.point(grid.intervals(times))
-    last_observed = None if until is None else _until(until, grid, rows.clock)
-    observed = times if last_observed is None else times[times <= last_observed]
-    return {
-        "removal_times": observed,
-        "population": population,
-        "resolution": width,
-        "until": last_observed,
-        "set_aside": len(times) - len(observed),
-        "origin": rows.clock.origin,
-        "column": record.column,
-        "count_column": record.count_column,
-        "warnings": (*record.warnings, *doubts, *far_time_warnings(rows, width)),
-    }
+def described(cases: Cases | Incidence, population: int | None) -> str:
+    """What was read, in one line."""
+    clock, is_dated = Clock(cases.origin), cases.origin is not None
+    width = 1 if cases.resolution is None else cases.resolution
+    first, last = (clock.show(time, width) for time in cases.removal_times[[0, -1]])
+    text = counted(len(cases.removal_times), "case")
+    text += "" if population is None else f" among {population:,} people"
+    text += f", removed from {'' if is_dated else 'time '}{first} to {last}, "
+    if cases.resolution is None:
+        text += "in intervals that differ in length"
+    else:
+        text += f"at resolution {clock.length(width) if width else '0 (exact times)'}"
+    if cases.until is not None:
+        text += f", observed until {clock.show(cases.until, width)}"
+        text += f" ({counted(cases.set_aside, 'case')} after that set aside)"
+    if cases.column is not None:
+        text += f'; {"dates" if is_dated else "times"} in column "{cases.column}"'
+    if cases.count_column is not None:
+        text += f', counts in column "{cases.count_column}"'
+    return text
 
 
-def _some_cases(count: int) -> str:
-    return f"{count:,} case{'s' * (count != 1)}"
-
-
-def _check_size(rows: Rows) -> None:
-    for index in np.flatnonzero(np.abs(rows.times.astype(float)) > _LARGEST_TIME).tolist():
+def attributes_of(incidence: Incidence, population: int | None) -> dict[str, Any]:
+    """The attributes of the `Cases` that these cases are, among this many people."""
+    if incidence.obstacle:
+        raise InputError(incidence.obstacle)
+    if (population := population_of(incidence, population)) is None:
         raise InputError(
-            f"{rows.place(index)}: the time {rows.times[index]:.10g} is past the limit of "
-            f"{_LARGEST_TIME:g}. Correct it, or write Inf for a person who was never infected."
+            "The population is needed, since only the cases are listed. Count everyone, the "
+            "cases too, and pass --population N (in Python, population=N)."
         )
+    return incidence._asdict() | {"population": population}
 
 
-def _until(given: object, grid: Grid, clock: Clock) -> float:
-    until = clock.read_until(given, grid.resolution)
-    if until < grid.start - (grid.slack(grid.start) * grid.resolution if grid.resolution else 0):
-        raise InputError(
-            f"--until {clock.show(until, 0)} is before the first case, at "
-            f"{clock.show(grid.start, 0)}, so there are no cases to fit. Give a later time."
-        )
-    if until > _LARGEST_TIME:
-        raise InputError(f"--until {until:g} is past the limit of {_LARGEST_TIME:g}.")
-    if not grid.resolution:
-        return until
-    check_span(grid, until, clock, "--until")
-    return on_grid(until, grid, clock)
-
-
-def _population(given: int | None, cases: int, never_infected: int) -> int:
-    listed = cases + never_infected
+def population_of(incidence: Incidence, given: int | None) -> int | None:
+    """The population that was given, once checked, or else any that the data give."""
     if given is None:
-        if never_infected:
-            return whole_number(listed, "population", 1, 2**53)
-        raise InputError(
-            "The population is needed, since only the cases are listed. "
-            "Pass --population N (in Python, population=N), counting the cases too."
-        )
+        is_listed = incidence.lists_everyone is not False
+        return whole_number(incidence.listed, "population", 1, 2**53) if is_listed else None
     population = whole_number(given, "population", 1, 2**53)
-    if cases > population:
+    if (cases := len(incidence.removal_times) + incidence.set_aside) > population:
+        hint = "If the counts are running totals, pass --cumulative. " * bool(
+            incidence.count_column
+        )
         raise InputError(
             f"There are more cases ({cases:,}) than people (a population of {population:,}). "
-            "--population counts everyone, the cases too."
+            f"{hint}Count everyone, the cases too, in --population N."
         )
-    if never_infected and population != listed:
+    if incidence.lists_everyone and population != incidence.listed:
         raise InputError(
-            f"The population is given as {population:,}, but the data list {listed:,} people, "
-            "with Inf for those never infected. Leave out --population, or correct the data."
+            f"The population is given as {population:,}, but the data list {incidence.listed:,} "
+            "people, with Inf for those never infected. Correct them, or leave out --population."
         )
     return population

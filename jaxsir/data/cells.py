@@ -3,7 +3,8 @@
 import datetime
 import math
 import re
-from collections.abc import Callable
+import shlex
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,15 +17,35 @@ MISSING = re.compile(
     r"|<?na>?|#?n/a|n\.a\.|nan|nat|null|none|unknown|missing|[-.?\N{EN DASH}\N{EM DASH}]+",
     re.IGNORECASE,
 )
-_INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\ufeff]")
-# The minus sign, and the full-width forms that East Asian keyboards type.
-_AS_ASCII = {0x2212: ord("-")} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+COMMA_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+_POINT_THOUSANDS = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")
+CELL_END, ROW_END = "\x00", "\x01"
+# The minus sign, and the full-width forms that East Asian keyboards type. The rest are invisible.
+_AS_ASCII = {"\u2212": "-"} | {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
+_UNUSUAL = re.compile("[\u2212\uff01-\uff5e\u200b-\u200f\u202a-\u202e\ufeff]")
+_MAY_BE_FORCED = re.compile("[='](?<![^\x00\x01].)[^\x00\x01]*")
+_PLAIN_NUMBERS = re.compile(r"(?:(?:-?\d{1,20}(?:\.\d*)?(?:e[-+]?\d\d?)?|Inf)\n)*+", re.ASCII)
 _FORCED_TEXT = re.compile(r"=\"(.*)\"|'([^']*)'?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ '\N{RIGHT SINGLE QUOTATION MARK}]\d{3})+([.,]\d+)?")
 
 
 class DateCell(str):
     """The ISO spelling of a value that was stored as a date, and so has no format to doubt."""
+
+
+class Duration(str):
+    """The number of days in a workbook's cell that shows hours and minutes."""
+
+
+class Unusable(str):
+    """A workbook's cell whose value is not known. It does no harm until its column is read."""
+
+    cure: str
+
+    def __new__(cls, text: str, cure: str = "") -> "Unusable":
+        cell = super().__new__(cls, text)
+        cell.cure = cure
+        return cell
 
 
 class Column(NamedTuple):
@@ -35,7 +56,27 @@ class Column(NamedTuple):
 
     def fault(self, cell: str, problem: str) -> InputError:
         """The error for the first row that holds `cell`."""
-        return InputError(f"{self.place(self.cells.index(cell))}: {quoted(cell)} {problem}")
+        said = f"the cell is a {cell}. {cell.cure}" if isinstance(cell, Unusable) else None
+        return InputError(
+            f"{self.place(self.cells.index(cell))}: {said or f'{quoted(cell)} {problem}'}"
+        )
+
+    def only(self, rows: np.ndarray) -> "Column":
+        """The cells at these positions."""
+        return Column([self.cells[row] for row in rows.tolist()], lambda at: self.place(rows[at]))
+
+    def rewritten(self, rewrite: Callable[[str], str]) -> "Column":
+        """A column with each cell in another form."""
+        forms = {cell: rewrite(cell) for cell in dict.fromkeys(self.cells)}
+        return self._replace(cells=[forms[cell] for cell in self.cells])
+
+
+def codes_of(cells: Sequence[Hashable], levels: Sequence[Hashable]) -> np.ndarray:
+    """The position of each cell among `levels`, which are the different cells as they appear."""
+    if len(levels) == len(cells):
+        return np.arange(len(cells))
+    code = dict(zip(levels, range(len(levels)), strict=True))
+    return np.fromiter(map(code.__getitem__, cells), np.int64, len(cells))
 
 
 def by_index(index: int) -> str:
@@ -48,11 +89,44 @@ def quoted(cell: str) -> str:
     return f'"{cell}"' if len(cell) <= 50 else f'"{cell[:47]}..."'
 
 
+def listed(items: Sequence[object], most: int = 12) -> str:
+    """The first few of some things, as a message shows them."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
+
+
+def counted(count: float, noun: str) -> str:
+    """A number of things, as in "1 case" or "1,200 cases"."""
+    return f"{count:,.15g} {noun}{'s' * int(count != 1)}"
+
+
+def flag(name: str, value: str) -> str:
+    """A flag and its value, ready to paste into a shell."""
+    return f"{name} {shlex.quote(value)}"
+
+
 def tidy(text: str) -> str:
     """Text without stray spaces, or the marks that make a spreadsheet keep it as text."""
+    return _unforced(_plainly_spaced(text))
+
+
+def tidy_rows(text: str) -> list[list[str]]:
+    """`tidy` for a whole table at once, whose cells end at `CELL_END` and rows at `ROW_END`."""
+    text = _plainly_spaced(text)
+    for mark in (CELL_END, ROW_END):
+        text = text.replace(f" {mark}", mark).replace(f"{mark} ", mark)
+    if "=" in text or "'" in text:
+        text = _MAY_BE_FORCED.sub(lambda cell: _unforced(cell[0]), text)
+    return [row.split(CELL_END) for row in text.split(ROW_END)]
+
+
+def _plainly_spaced(text: str) -> str:
     if not text.isascii():
-        text = _INVISIBLE.sub("", text).translate(_AS_ASCII)
-    text = " ".join(text.split())
+        text = _UNUSUAL.sub(lambda character: _AS_ASCII.get(character[0], ""), text)
+    return " ".join(text.split())
+
+
+def _unforced(text: str) -> str:
     if text.startswith(("=", "'")) and (forced := _FORCED_TEXT.fullmatch(text)):
         return (forced[1] or forced[2] or "").strip()
     return text
@@ -76,8 +150,18 @@ def as_cell(value: Any) -> str:
     return tidy(str(value))
 
 
+def as_cells(values: Any) -> list[str]:
+    """`as_cell` of each value. In an array, each that repeats is spelled once."""
+    if type(values) is np.ndarray and values.dtype.kind in "iufUM":
+        distinct, rows = np.unique(values, return_inverse=True)
+        return np.array([as_cell(value) for value in distinct], object)[rows].tolist()
+    return [as_cell(value) for value in values]
+
+
 def as_number(cell: str, decimal_comma: bool = False) -> float | None:
     """The finite number that a cell spells, if it spells one."""
+    if cell.isdigit() and cell.isascii() and len(cell) < 300:
+        return float(cell)
     if _GROUPED.fullmatch(cell):
         cell = re.sub(r"[^\d.,+-]", "", cell)
     if decimal_comma:
@@ -87,6 +171,28 @@ def as_number(cell: str, decimal_comma: bool = False) -> float | None:
     return None
 
 
+def plain_numbers(cells: list[str]) -> np.ndarray | None:
+    """The cells as numbers, all at once, if each is Inf or written as a program would write it."""
+    is_plain = _PLAIN_NUMBERS.fullmatch("\n".join(cells) + "\n")
+    return np.fromiter(map(float, cells), np.float64, len(cells)) if is_plain else None
+
+
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either convention for decimals."""
     return as_number(cell, decimal_comma=True) is not None
+
+
+def read_counts(column: Column) -> np.ndarray:
+    """The numbers in a column of counts, with NaN for a blank. They may not yet be whole."""
+    cells = list(dict.fromkeys(column.cells))
+    # Where some counts are written with no decimals, three digits after a mark are thousands.
+    has_plain = any(map(str.isdecimal, cells))
+    numbers = {}
+    for cell in (cell for cell in cells if not MISSING.fullmatch(cell)):
+        is_grouped = COMMA_THOUSANDS.fullmatch(cell)
+        if (is_grouped and not has_plain) or (has_plain and _POINT_THOUSANDS.fullmatch(cell)):
+            raise column.fault(cell, "could have decimals or thousands. Write only the digits.")
+        numbers[cell] = as_number(cell.replace(",", "") if is_grouped else cell, True)
+        if numbers[cell] is None:
+            raise column.fault(cell, "is not a count. Write a whole number of cases.")
+    return np.array([numbers.get(cell) for cell in column.cells], np.float64)

@@ -1,21 +1,24 @@
 """Reading an outbreak from a file, a data frame or a built-in data set."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from jaxsir.data.builtin import DATA_SETS
-from jaxsir.data.cases import Cases, attributes_of
-from jaxsir.data.cells import quoted, tidy
-from jaxsir.data.columns.choice import NO_COUNTS, find_field
+from jaxsir.data.cases import Cases, attributes_of, population_of
+from jaxsir.data.cells import quoted
 from jaxsir.data.columns.extraction import record_of
 from jaxsir.data.files import sources
 from jaxsir.data.files.frames import table_in_memory
 from jaxsir.data.files.text import text_sheet
-from jaxsir.data.files.workbook import is_archive, workbook_sheets
+from jaxsir.data.files.workbooks.formats import is_workbook, workbook_sheets
+from jaxsir.data.intervals.incidence import Incidence, incidence_of
 from jaxsir.data.intervals.record import Record, from_arrays
-from jaxsir.data.tables.layout import Sheet, table_of
-from jaxsir.data.tables.table import VALUES, Table
-from jaxsir.data.times.dates import check_format
+from jaxsir.data.options import ReadOptions
+from jaxsir.data.tables.layout import table_of
+from jaxsir.data.tables.table import VALUES, Sheet, Table
 from jaxsir.numerics.checks import InputError
 
 
@@ -28,13 +31,22 @@ def read_cases(
     column: str | int | None = None,
     count_column: str | int | None = None,
     date_format: str | None = None,
+    where: Any = None,
+    sum: bool = False,
+    cumulative: bool | None = None,
+    falls: str = "refuse",
+    missing: str = "refuse",
+    blanks: str = "refuse",
+    year: int | None = None,
+    year_column: str | int | None = None,
+    weeks: str | None = None,
 ) -> Cases:
     """Read a line list, a table of counts, or a table of everyone with `Inf` for the uninfected.
 
     Args:
-        source: The path of a text or xlsx file (`"book.xlsx#Sheet2"` names a sheet), `"-"` for
-            standard input, an open file, `"abakaliki"`, an array, a dict of columns, or a pandas
-            or polars data frame or series.
+        source: The path of a text file or a workbook (`"book.xlsx#Sheet2"` names a sheet),
+            `"-"` for standard input, an open file, `"abakaliki"`, an array, a dict of columns, or
+            a pandas or polars data frame or series.
         population: Everyone, the cases too. A table of labels and times has its number of rows
             by default.
         resolution: As for `Cases`.
@@ -42,8 +54,22 @@ def read_cases(
         column: The heading of the times, in any letter case, or their column's number, counting
             from 1. It is needed only if several columns could be meant.
         count_column: The same for the counts, or `"none"` to say that each row is one case.
-        date_format: A `strptime` format such as `"%d/%m/%Y"`, or `"excel"` for a spreadsheet's
-            day numbers. It is needed only if the dates could be read in several ways.
+            Several, with commas between, are added up.
+        date_format: A `strptime` format such as `"%d/%m/%Y"`, `"excel"` for a spreadsheet's
+            day numbers, `"unix"` for timestamps, or `"number"` for times that only look like
+            dates. It is needed only if the times could be read in several ways.
+        where: The rows to keep, as in `{"ward": ["A", "B"], "ill": "yes"}`, or as one or more
+            texts such as `"ward=A,B"` or `"status!=suspected"`. A row must pass all.
+        sum: Add up counts that share a time, as in a table by district.
+        cumulative: Whether the counts are running totals. By default, those that look it are
+            refused.
+        falls: If a total falls, or a count is negative: "refuse", or "backfill" to lower the
+            earlier totals to the later one.
+        missing: Cases with no time: "refuse", or "drop" to leave them out.
+        blanks: Blank counts of new cases: "refuse", or "zero" if they mean none.
+        year: The year of the first time, where the times lack theirs.
+        year_column: The column of years, where the times are weeks, months or days.
+        weeks: Whose week numbers: "iso" or "mmwr". By default ISO, unless a heading says MMWR.
 
     Raises:
         ValueError: If the data are missing, or can be understood in no way or in several. The
@@ -53,60 +79,98 @@ def read_cases(
         >>> read_cases({"day": [0, 1, 3], "cases": [1, 4, 2]}, population=50).removal_times
         array([0., 1., 1., 1., 1., 3., 3.])
     """
-    check_format(date_format)
-    names = [None if name is None else tidy(str(name)) for name in (column, count_column)]
-    if isinstance(source, str) and source.lower() in DATA_SETS:
-        times, known_population = DATA_SETS[source.lower()]
-        _check_built_in(source, [*names, date_format])
-        population = known_population if population is None else population
-        return Cases(times, population, resolution=resolution, until=until)
+    given = dict(locals())
+    del given["source"], given["population"]
+    options = ReadOptions(**given).checked()
+    with _naming(source):
+        incidence, population = _read(source, population, options)
+        return Cases.from_dict(attributes_of(incidence, population))
+
+
+def read_incidence(
+    source: Any, population: int | None, **given: Any
+) -> tuple[Incidence, int | None]:
+    """What `read_cases` understands, and any population, whether or not that could be fitted."""
+    options = ReadOptions(**given).checked()
+    with _naming(source):
+        incidence, population = _read(source, population, options)
+        return incidence, population_of(incidence, population)
+
+
+@contextmanager
+def _naming(source: Any) -> Iterator[None]:
+    """Start any refusal with the name of the file."""
     try:
-        record = _record(source, *names, date_format=date_format)
-        return Cases.from_dict(attributes_of(record, population, resolution, until))
+        yield
     except InputError as error:
-        if not sources.is_file(source):
+        if not sources.is_file(source) or _is_built_in(source):
             raise
         mark = "," if str(error).startswith("row ") else ":"
         raise InputError(f"{sources.name_of(source)}{mark} {error}") from None
 
 
-def _check_built_in(name: str, table_options: list[str | None]) -> None:
+def _is_built_in(source: Any) -> bool:
+    return isinstance(source, str) and source.lower() in DATA_SETS
+
+
+def _read(
+    source: Any, population: int | None, options: ReadOptions
+) -> tuple[Incidence, int | None]:
+    if _is_built_in(source):
+        _check_built_in(source, options)
+        source, known_population = DATA_SETS[source.lower()]
+        population = known_population if population is None else population
+    # A large table is millions of lists with no cycle, and each collection would visit them all.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return incidence_of(_record(source, options), options), population
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+def _check_built_in(name: str, options: ReadOptions) -> None:
     if Path(name).is_file():
         raise InputError(
             f"{name} is both a file here and a built-in data set. "
             f"Write ./{name} for the file, or rename it."
         )
-    if any(option is not None for option in table_options):
+    if flags := options.flags_given("resolution", "until"):
         raise InputError(
             f"{name} is a built-in list of days, with no columns or dates. "
-            "Leave out --column, --count-column and --date-format."
+            f"Leave out {' and '.join(flags)}."
         )
 
 
-def _record(source: Any, *names: str | None, date_format: str | None) -> Record:
-    column, count_column = names
-    given = [name for name in names if name is not None and name.casefold() != NO_COUNTS]
-    headings = [name for name in given if not name.isdigit()]
+def _record(source: Any, options: ReadOptions) -> Record:
     if sources.is_file(source):
-        return record_of(_table_in_file(source, headings, date_format), column, count_column)
-    table = table_in_memory(source, headings, date_format)
+        return record_of(_table_in_file(source, options), options)
+    table = table_in_memory(source, options.headings, options.strptime)
     if table is not None:
-        return record_of(table, column, count_column)
-    if given:
+        return record_of(table, options)
+    if (
+        options.column
+        or options.where
+        or options.cumulative
+        or (options.count_column and not options.is_line_list)
+    ):
         raise InputError(
             "A list of times has no columns to name. For counts, pass a dict of two columns, "
             "or write Cases(times, population, counts=counts)."
         )
-    return from_arrays(source, None, date_format)
+    if options.missing == "drop" or options.gives_year:
+        return _record({"": source}, options)
+    return from_arrays(source, None, options)
 
 
-def _table_in_file(source: Any, headings: list[str], date_format: str | None) -> Table:
+def _table_in_file(source: Any, options: ReadOptions) -> Table:
     data, sheet_name = sources.contents(source)
-    if isinstance(data, bytes) and is_archive(data):
-        return _only_table(workbook_sheets(data, sheet_name), headings, date_format)
+    if isinstance(data, bytes) and is_workbook(data):
+        return _only_table(workbook_sheets(data, sheet_name), options.headings, options.strptime)
     if sheet_name is not None:
-        raise InputError("is not an xlsx file, so it has no sheets. Give its path alone.")
-    return table_of(text_sheet(data, date_format), headings, date_format)
+        raise InputError("is not a workbook, so it has no sheets. Give its path alone.")
+    return table_of(text_sheet(data, options.strptime), options.headings, options.strptime)
 
 
 def _only_table(sheets: dict[str, Sheet], headings: list[str], date_format: str | None) -> Table:
@@ -118,7 +182,7 @@ def _only_table(sheets: dict[str, Sheet], headings: list[str], date_format: str 
     for name, sheet in filled.items():
         try:
             table = table_of(sheet, headings, date_format)
-            fields = [find_field(table, heading, "--column") for heading in headings]
+            fields = [table.find(name, "--column") for name in headings if "," not in name]
         except InputError:
             continue
         if fields or any(field.kind in VALUES for field in table.fields):

@@ -3,9 +3,13 @@ import io
 import zipfile
 from typing import Any, NamedTuple
 
+import numpy as np
 import openpyxl
 import xlsxwriter
 import xlwt
+
+# In eight intervals in a row, among 100 people, these have a mean period of 0.815 intervals.
+COUNTS = [1, 2, 5, 9, 12, 7, 3, 1]
 
 
 def workbook(**sheets):
@@ -181,3 +185,14 @@ def times(cases):
 
 def without_source(cases):
     return cases.to_dict() | {"column": None, "count_column": None, "warnings": None}
+
+
+def curve(cases):
+    """The count in each interval, from the first case to the last."""
+    intervals = (cases.removal_times - cases.removal_times[0]) / cases.resolution
+    return np.bincount(np.round(intervals).astype(int)).tolist()
+
+
+def lines(text):
+    """A table in which " / " parts the lines."""
+    return text.replace(" / ", "\n")

@@ -70,7 +70,7 @@ def test_the_default_resolution_follows_the_rows(rows, has_counts, resolution):
 
 def test_a_resolution_that_the_rows_put_in_doubt_gets_a_warning():
     assert "only 3 rows" in Cases([0, 2, 4], 10, counts=[1, 1, 1]).warnings[0]
-    assert "7 apart" in Cases([0, 7, 14, 21], 10, counts=[1] * 4, resolution=10).warnings[0]
+    assert "7 apart" in Cases([0, 7, 14, 21], 10, counts=[1] * 4, resolution=1).warnings[0]
 
 
 @given(
@@ -115,8 +115,8 @@ def test_until_on_exact_times():
 
 def test_the_grid_points_that_a_message_names_are_accepted():
     instants = ["2021-04-03 14:30:00.25", "2021-04-06 09:00:00.5"]
-    with pytest.raises(InputError, match="are 2021-04-04T14:30:00 and 2021-04-05T14:30:00"):
-        Cases(instants, 10, resolution=1, until="2021-04-05")
+    with pytest.raises(InputError, match="pass --until 2021-04-04T14:30:00"):
+        Cases(instants, 10, resolution=1, until="2021-04-06")
     assert Cases(instants, 10, resolution=1, until="2021-04-04T14:30:00").until == 1
 
 
@@ -158,7 +158,7 @@ def test_a_time_far_from_the_others_is_named(rows, named):
         (["a"], {}, "index 0: .* not a removal time"),
         ([DATES[0], None], {}, "index 1: the removal time is missing"),
         (np.array(["2021-04-03", "NaT"], "M8[D]"), {}, "index 1: the removal time is missing"),
-        (np.array(["2021-04"], "M8[M]"), {}, "lacks its year or its day"),
+        (np.array(["2021-04"], "M8[M]"), {}, "months, which differ in length"),
         (np.array([1], "m8[D]"), {}, "durations"),
         (np.ma.array([1, 2], mask=[0, 1]), {}, "masked"),
         (pd.Series([1, 2], pd.to_datetime(DAYS[:2])), {}, "counts=series"),
@@ -178,8 +178,9 @@ def test_a_time_far_from_the_others_is_named(rows, named):
         ([1e17], {}, "too few digits"),
         ([1], {"resolution": -1}, "--resolution"),
         ([1], {"resolution": np.nan}, "--resolution"),
-        ([0, 20], {"resolution": 7, "until": 10}, "nearest are 7 and 14"),
-        (DAYS, {"resolution": 7, "until": "2021-04-12"}, "nearest are 2021-04-10 and 2021-04-17"),
+        ([0, 20], {"resolution": 7, "until": 10}, r"pass --until 0\."),
+        ([0, 7, 14, 21], {"counts": [1] * 4, "resolution": 10}, "7 apart.*--resolution 7"),
+        (DAYS, {"resolution": 7, "until": "2021-04-12"}, "pass --until 2021-04-03"),
         ([5], {"until": 4}, "before the first case"),
         ([5], {"until": 1e12}, "limit"),
         ([5], {"until": np.inf}, "finite number"),

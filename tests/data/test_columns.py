@@ -71,7 +71,8 @@ def test_columns_are_chosen_when_only_one_can_be_meant(read, content, options, e
         (table("date,value", DAILY, "0.5 1.5 2.5 2"), {}, "--count-column"),
         (table("date,value", DAILY, "<5 <5 <3 7"), {}, "--count-column"),
         (table("cases,date", IDS, DAILY), {}, "--count-column"),
-        (table("date,cumulative", DAILY, IDS), {}, "--count-column"),
+        (table("date,cumulative", DAILY, IDS), {}, "--cumulative"),
+        (table("date,total cases", DAILY, IDS), {}, "--cumulative"),
         (table("date,cumulative", DAILY, IDS), {"count_column": 2}, "running total"),
         (table("date,cases", DAILY, COUNTS), {"column": "cases"}, "looks like counts"),
         (table("cases", COUNTS), {}, "No column looks like dates or times"),
@@ -80,11 +81,6 @@ def test_columns_are_chosen_when_only_one_can_be_meant(read, content, options, e
         (table("date,cases", DAILY, COUNTS), {"column": "day"}, 'no column "day".*"date", "cases"'),
         (table("date,date", DAILY, TIED), {"column": "date"}, "a number: 1 or 2"),
         (table("day,n", IDS, COUNTS), {"column": "n", "count_column": "n"}, "are both"),
-        (
-            table("year,week,cases", "2020 2020 2021 2021", "52 53 1 2", COUNTS),
-            {"column": "week"},
-            'start again with each "year"',
-        ),
     ],
 )
 def test_otherwise_the_candidates_are_listed(read, content, options, cause):
@@ -95,7 +91,7 @@ def test_otherwise_the_candidates_are_listed(read, content, options, cause):
 @pytest.mark.parametrize(
     ("content", "doubt"),
     [
-        (table("date,total cases", DAILY, IDS), "running total"),
+        (table("day,cases", "1 2 3 4 5", "1 2 4 7 9"), "running total"),
         (table("id,onset", "1 2 2 4", TIED), 'label "2" is in both row 3 and row 4'),
         (table("week ending,cases", "D01 D08 D15 D22", COUNTS), "start of each interval"),
         ("day\n1\n2\n\n4\n", "empty row 4"),

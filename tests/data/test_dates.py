@@ -1,4 +1,8 @@
+from datetime import datetime
+
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from jaxsir.numerics.checks import InputError
 from tests.data.support import times
@@ -51,6 +55,17 @@ def test_times_of_day_are_exact_and_allow_for_a_change_of_clocks(read):
     cases = read(listed("2021-03-27T12:00+01:00", "2021-03-28T13:00+02:00"))
     assert (list(cases.removal_times), cases.resolution) == ([0, 1], 0)
     assert times(read(listed("3 Apr 2021 2:30 pm"))) == ["2021-04-03T14:30:00"]
+
+
+@given(
+    st.lists(st.datetimes(datetime(2021, 4, 13), datetime(2021, 4, 16)), min_size=1, max_size=9),
+    st.sampled_from(["%Y-%m-%d %H:%M:%S", "%d/%m/%Y %I:%M:%S %p", "%d%b%Y:%H:%M:%S", "%Y%m%dT%X"]),
+    st.booleans(),
+)
+def test_times_of_day_that_share_a_date_keep_their_own_clocks(read, moments, layout, is_named):
+    cells = [moment.strftime(layout) for moment in moments]
+    cases = read(listed(*cells), resolution=0, date_format=layout if is_named else None)
+    assert times(cases) == sorted(moment.isoformat(timespec="seconds") for moment in moments)
 
 
 def test_iso_weeks_start_on_monday_and_last_seven_days(read):

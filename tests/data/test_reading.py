@@ -130,7 +130,7 @@ def test_only_a_table_of_labels_and_times_gives_the_population(read):
         (COUNTS + "2021-04-07,1e12\n", "row 5: .* limit"),
         (COUNTS + "2021-04-03,1\n", "row 5: 2021-04-03 appears twice, here and in row 2"),
         (b"\x00\x01\x02abcdefghij", "not a text file"),
-        (b"\xd0\xcf\x11\xe0abcdefghij", r"\.xls"),
+        (b"\xd0\xcf\x11\xe0abcdefghij", "damaged"),
         ('{"day": [1, 2]}', "JSON"),
     ],
 )

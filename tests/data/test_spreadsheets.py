@@ -6,8 +6,10 @@ import zipfile
 import pytest
 
 from jaxsir import read_cases
-from jaxsir.data.files import workbook_grid, workbook_xls, workbook_zip
-from jaxsir.data.files.workbook import workbook_sheets
+from jaxsir.data.files.workbooks import archive as workbook_zip
+from jaxsir.data.files.workbooks import grid as workbook_grid
+from jaxsir.data.files.workbooks import xls as workbook_xls
+from jaxsir.data.files.workbooks.formats import workbook_sheets
 from jaxsir.numerics.checks import InputError
 from tests.data.support import Cell, edited, ods, ods_of, times, workbook, xls, xlsx, zipped
 
@@ -172,9 +174,11 @@ def test_durations(read, write):
     stays = [Cell(days, "[h]:mm") for days in (0.25, 1.5, 2.75)]
     cases = read(write([["removal"], *([stay] for stay in stays)]))
     assert times(cases) == [0.25, 1.5, 2.75]
-    assert "numbers of days" in " ".join(cases.warnings)
+    assert "read as days" in " ".join(cases.warnings)
     rows = [["onset", "stay"], *zip((FIRST, FIRST, SECOND), stays, strict=True)]
     assert times(read(write(rows))) == DAYS
+    rows = [["date", "cases", "stay"], [FIRST, 2, stays[1]], [SECOND, 1, Cell(2, "[h]:mm")]]
+    assert (times(read(write(rows))), read(write(rows)).warnings) == (DAYS, ())
 
 
 @in_every_format

@@ -4,100 +4,115 @@ A column is chosen only when no other can be meant. The costly mistakes are to r
 counts as one case a row, and to read the ages in a line list as counts.
 """
 
-from collections import Counter
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsir.data.cells import quoted
-from jaxsir.data.columns.vocabulary import Meaning, mentions_cases, words
+from jaxsir.data.cells import MISSING, Column, Duration, Unusable, by_index, listed
+from jaxsir.data.columns.date_parts import Parts, is_year, parts_of
+from jaxsir.data.columns.series import combined, series_of
+from jaxsir.data.options import NO_COUNTS, ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
+from jaxsir.data.tables.vocabulary import (
+    Meaning,
+    calendar_unit,
+    is_a_quantity,
+    is_attribute,
+    mentions_cases,
+    names_a_person,
+    words,
+)
 from jaxsir.data.times.values import read_times
 from jaxsir.numerics.checks import InputError
 
-NO_COUNTS = "none"
-_COUNTING = (Meaning.CASES, Meaning.OUTCOME, Meaning.RUNNING_TOTAL)
 _OF_A_PERSON = (Meaning.LABEL, Meaning.PERSONAL)
 _TIMING = (Meaning.TIME, Meaning.EVENT)
 _OR_A_LINE_LIST = f"or --count-column {NO_COUNTS} if each row is one case"
-_MOST_LISTED = 12
+_MOST_JUDGED = 2_000
 
 
 class Choice(NamedTuple):
-    """The times, and the counts unless the table is a line list."""
+    """The times, and the columns of counts, of which a line list has none."""
 
-    times: Field
-    counts: Field | None
+    parts: Parts
+    counts: list[Field]
 
 
-def choose_columns(table: Table, column: str | None, count_column: str | None) -> Choice:
+def choose_columns(table: Table, options: ReadOptions) -> Choice:
     """The columns that were named, or else the only ones that can be meant."""
-    is_line_list = count_column is not None and count_column.casefold() == NO_COUNTS
-    counts = None
-    if count_column is not None and not is_line_list:
-        counts = find_field(table, count_column, "--count-column")
-    if column is not None:
-        times = find_field(table, column, "--column")
+    counts = [] if options.count_column is None or options.is_line_list else _named(table, options)
+    if options.column is not None:
+        times = table.find(options.column, "--column")
     else:
-        others = [field for field in table.fields if field is not counts]
-        times = _only_times(others, table, may_have_counts=count_column is None)
-    if times is counts:
+        times = _only_times([f for f in table.fields if f not in counts], table, options)
+    if times in counts:
         raise InputError(
             f"--column and --count-column are both {times}. "
             "Name the column of times with the first, and the column of counts with the second."
         )
-    return Choice(times, _only_counts(table, times) if count_column is None else counts)
+    parts = parts_of(table, times, options)
+    if options.count_column is None:
+        counts = _only_counts(table, parts, options)
+    if options.cumulative and not counts:
+        raise InputError(
+            "--cumulative is for counts, and each row here is read as one case. Leave it out, or "
+            "name the running total with --count-column NAME."
+        )
+    return Choice(parts, counts)
 
 
-def find_field(table: Table, name: str, flag: str) -> Field:
-    """The column with a heading, in any letter case, or else with a number, counting from 1."""
-    for matches in (
-        [field for field in table.fields if field.heading == name != ""],
-        [field for field in table.fields if _key(field.heading) == _key(name) != ""],
-        [field for field in table.fields if str(field.number) == name],
-    ):
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            numbers = " or ".join(str(field.number) for field in matches)
-            raise InputError(
-                f"Several columns are headed {quoted(name)}. Pass {flag} with a number: {numbers}."
-            )
-    raise InputError(
-        f"There is no column {quoted(name)}. Pass {flag} with one of {_listed(table.fields)}."
-    )
+def _named(table: Table, options: ReadOptions) -> list[Field]:
+    """One column of counts, or several with commas between."""
+    try:
+        return [table.find(options.count_column, "--count-column")]
+    except InputError:
+        names = [name.strip() for name in options.count_column.split(",")]
+        return list(dict.fromkeys(table.find(name, "--count-column") for name in names))
 
 
-def _key(heading: str) -> str:
-    return "".join(words(heading))
-
-
-def _listed(fields: list[Field]) -> str:
-    more = f" and {len(fields) - _MOST_LISTED:,} more" if len(fields) > _MOST_LISTED else ""
-    return ", ".join(map(str, fields[:_MOST_LISTED])) + more
-
-
-def _only_times(fields: list[Field], table: Table, *, may_have_counts: bool) -> Field:
-    candidates = _time_candidates(fields, may_have_counts)
+def _only_times(fields: list[Field], table: Table, options: ReadOptions) -> Field:
+    may_have_counts = options.count_column is None
+    if options.year_column is not None:
+        year = table.find(options.year_column, "--year-column")
+        fields = [field for field in fields if field is not year]
+    candidates = _time_candidates([f for f in fields if not is_year(f)], may_have_counts)
+    candidates = candidates or _time_candidates(fields, may_have_counts)
+    candidates = _finest_parts(table, candidates, options)
     if len(candidates) == 1:
         return candidates[0]
     if not candidates:
         raise InputError(
-            f"No column looks like dates or times; there are {_listed(table.fields)}. "
-            "Add a column of times, or name the one that holds them with --column."
+            f"No column looks like dates or times; there are {listed(table.fields)}. "
+            "Add a column of times, or name the one that holds them with --column NAME."
         )
     if len(table.row_numbers) == 1 and len(candidates) > 2 and not candidates[0].heading:
         raise InputError("The times lie along one row. Put each on a row of its own.")
     cure = "Pass --column with the one that holds the removal times"
     if may_have_counts and any(_could_be_counts(field) for field in fields):
         cure += ", and --count-column if another holds the number of cases at each time"
-    raise InputError(f"The times could be in any of the columns {_listed(candidates)}. {cure}.")
+    raise InputError(f"The times could be in any of the columns {listed(candidates)}. {cure}.")
+
+
+def _finest_parts(table: Table, candidates: list[Field], options: ReadOptions) -> list[Field]:
+    """Of a year, a month, a week and a day that make one date, the last stands for them all."""
+    parts = {field: parts_of(table, field, options) for field in candidates}
+
+    def is_within(field: Field, other: Field) -> bool:
+        units = calendar_unit(field.heading), calendar_unit(other.heading)
+        if field in parts[other].fields[1:]:
+            return True
+        has_year = parts[other].year is not None or options.year is not None
+        is_finer = units == ("month", "week") or (units == ("week", "day") and parts[other].month)
+        return bool(has_year and is_finer and parts[field].year is parts[other].year)
+
+    return [f for f in candidates if not any(is_within(f, other) for other in candidates)]
 
 
 def _time_candidates(fields: list[Field], may_have_counts: bool) -> list[Field]:
     usable = [field for field in fields if field.meaning not in _OF_A_PERSON]
     dated = [field for field in usable if field.kind is Kind.DATE]
-    numeric = [f for f in usable if f.kind is Kind.NUMBER and f.meaning not in _COUNTING]
+    numeric = [f for f in usable if f.kind is Kind.NUMBER and not f.meaning.is_amount]
     if dated:
         # A column of dates that is empty or unreadable must not hand its place to another.
         rivals = [f for f in usable if f.kind is not Kind.NUMBER and _is_headed_as_date(f)]
@@ -111,7 +126,7 @@ def _time_candidates(fields: list[Field], may_have_counts: bool) -> list[Field]:
         # Rows 1, 2, 3 are labels, unless they could be days with their counts beside them.
         could_be_days = any(map(_could_be_counts, numeric[1:])) and may_have_counts
         return numeric if could_be_days else numeric[1:]
-    if not numeric and len(fields) <= 2 and usable and usable[-1].meaning not in _COUNTING:
+    if not numeric and len(fields) <= 2 and usable and not usable[-1].meaning.is_amount:
         return usable[-1:]  # Reading it will name the first cell that is not a time.
     return numeric
 
@@ -121,7 +136,7 @@ def _is_headed_as_date(field: Field) -> bool:
 
 
 def _could_be_counts(field: Field) -> bool:
-    if field.meaning in _COUNTING or mentions_cases(field.heading):
+    if field.meaning.is_amount or mentions_cases(field.heading):
         return field.kind is not Kind.DATE and (
             field.kind is Kind.NUMBER or field.meaning is Meaning.CASES
         )
@@ -129,70 +144,135 @@ def _could_be_counts(field: Field) -> bool:
     return is_open and field.kind is Kind.NUMBER and field.is_whole
 
 
-def _only_counts(table: Table, times: Field) -> Field | None:
-    """The counts, or None if the table is surely a line list."""
+def _only_counts(table: Table, parts: Parts, options: ReadOptions) -> list[Field]:
+    """The counts, or none if the table is surely a line list."""
+    times = parts.times
     if times.has_never:
-        return None
-    others = [field for field in table.fields if field is not times]
+        return []
+    chosen_by = [table.find(condition.column, "--where") for condition in options.where]
+    others = [field for field in table.fields if field not in parts.fields]
     _refuse_counts_as_times(times, others)
-    candidates = [field for field in others if _could_count(field, times)]
+    if not any(_could_count(field, times, True) or _is_unreadable(field) for field in others):
+        return []
+    when, is_calendar = combined(parts.fields), _is_calendar(times)
+
+    @cache
+    def is_stacked() -> bool:
+        """Whether most places, or groups, have one row at most times."""
+        labels = [f for f in others if not (f.kind is Kind.NUMBER and _could_count(f, times, True))]
+        series = series_of(labels, when)
+        return bool(series.fields) and len(when) >= 0.6 * series.size * (when.max() + 1)
+
+    candidates = [
+        field
+        for field in others
+        if _could_count(field, times, True)
+        and (_could_count(field, times, is_calendar) or is_stacked())
+        and (field not in chosen_by or _is_headed_as_counts(field))
+    ]
     if not candidates:
-        return None
-    lists_people = any(f.meaning in _OF_A_PERSON for f in others if f not in candidates)
-    repeats = Counter(times.cells)
-    only = candidates[0] if len(candidates) == 1 and not lists_people else None
-    if only and only.meaning is Meaning.CASES and not (only.number == 1 and _is_one_to_n(only)):
-        return only
-    if only and only.meaning is Meaning.OUTCOME and _is_calendar(times):
-        return only
-    if not any(_is_headed_as_counts(field) for field in candidates) and not _is_calendar(times):
-        # Counts split by place repeat every time equally often. Cases tie at random.
-        has_ties = len(repeats) <= 0.8 * len(times.cells) and len(set(repeats.values())) > 1
-        are_exact = times.kind is Kind.NUMBER and not times.is_whole
-        if lists_people or has_ties or are_exact:
-            return None
+        candidates = [f for f in others if _is_unreadable(f) and (is_calendar or is_stacked())]
+    others = [field for field in others if field not in candidates]
+    lists_people = any(field.meaning in _OF_A_PERSON for field in others)
+    headed = [field for field in candidates if _is_headed_as_counts(field)]
+    unexplained = [field for field in candidates if not is_attribute(field.heading)]
+    if (options.sum or options.cumulative) and len(unexplained or candidates) == 1:
+        return unexplained or candidates
+    if len(candidates) == 1 and not lists_people:
+        only = candidates[0]
+        is_label = only.number == 1 and _is_one_to_n(only)
+        is_outcome = only.meaning is Meaning.OUTCOME and (is_calendar or bool(headed))
+        if (only.meaning in (Meaning.CASES, Meaning.RUNNING_TOTAL) and not is_label) or is_outcome:
+            return candidates
+    if not (headed or is_calendar or options.sum or options.cumulative):
+        has_ties = when.max() + 1 <= 0.8 * len(when)
+        are_exact = times.kind is Kind.NUMBER and not times.is_whole and not has_ties
+        # A column of ones gives the same cases either way.
+        if all(field.distinct == ["1"] for field in unexplained) and (lists_people or has_ties):
+            return []
+        if are_exact or (_lists_people(table, others, when) and not is_stacked()):
+            return []
+    if not candidates:
+        return []
     raise InputError(
         f"This could be a table of counts, with times in column {times}. "
-        f"Pass --count-column with {'one of ' * (len(candidates) > 1)}{_listed(candidates)}, "
+        f"Pass --count-column with {'one of ' * (len(candidates) > 1)}{listed(candidates)}, "
         f"{_OR_A_LINE_LIST}."
     )
+
+
+def _lists_people(table: Table, fields: list[Field], when: np.ndarray) -> bool:
+    """Whether each row is plainly a person. Counts, too, may be split by sex, age or place."""
+    rows = len(when)
+    if not any(field.heading for field in table.fields):
+        return any(field.number == 1 and field.is_serial for field in fields)
+    names = (field for field in fields if names_a_person(field.heading))
+    if any(not field.has_repeats or len(field.distinct) > 0.7 * rows for field in names):
+        return True
+    personal = [field for field in fields if field.meaning is Meaning.PERSONAL]
+    if any(f.kind is Kind.NUMBER and len(f.distinct) > min(rows / 2, 25) for f in personal):
+        return True
+    # No table of counts has two rows that agree in everything else.
+    return bool(personal) and combined(fields, when).max() + 1 < rows
 
 
 def _is_headed_as_counts(field: Field) -> bool:
     if field.meaning is Meaning.OUTCOME:
         return bool(np.any(field.numbers > 1))
-    return field.meaning in _COUNTING or mentions_cases(field.heading)
+    return field.meaning.is_amount or mentions_cases(field.heading) or is_a_quantity(field.heading)
+
+
+def _is_unreadable(field: Field) -> bool:
+    """Whether a column may be counts that a workbook failed to calculate."""
+    is_open = field.meaning.is_amount or field.meaning is Meaning.UNKNOWN
+    return is_open and any(
+        isinstance(c, Unusable) or (c.startswith(("#", "Err:")) and not c[1:].isdigit())
+        for c in field.sample[:1]
+    )
 
 
 def _is_one_to_n(field: Field) -> bool:
     return len(field.cells) > 2 and field.is_serial and field.numbers.max() == len(field.cells)
 
 
-def _could_count(field: Field, times: Field) -> bool:
+def _could_count(field: Field, times: Field, is_regular: bool) -> bool:
     """Whether a column could hold the counts for `times`, even if badly."""
+    if field.sample and isinstance(field.sample[0], Duration):
+        return False
     said = words(field.heading)
     is_unclaimed = field.meaning is Meaning.UNKNOWN or said == ["number"]
-    if field.number < times.number and is_unclaimed and field.is_serial:
-        return False
-    if said == ["case"] and field.kind is Kind.NUMBER:
+    if field.number < times.number and is_unclaimed and field.kind is Kind.NUMBER:
+        # Row numbers may have gaps. A running total, unlike them, has uneven ones throughout.
+        is_even = np.mean(np.diff(field.numbers, prepend=0) == 1) > 0.3 or not field.heading
+        if field.is_serial and (is_even or not is_regular or _is_one_to_n(field)):
+            return False
+    if said in (["case"], ["patient"], ["person"]) and field.kind is Kind.NUMBER:
         return field.number > times.number and not field.is_serial
     if _could_be_counts(field):
         return True
     # Averages, and small counts hidden as "<5", do not make a table a line list.
-    has_amounts = field.kind is Kind.NUMBER or any(cell[0] == "<" for cell in field.distinct)
-    return is_unclaimed and has_amounts and _is_calendar(times)
+    is_hidden = any(cell[0] == "<" for cell in field.sample)
+    return (
+        (is_unclaimed or field.meaning.is_amount)
+        and is_regular
+        and (field.kind is Kind.NUMBER or is_hidden)
+    )
 
 
 def _is_calendar(field: Field) -> bool:
     """Whether a column steps evenly through time, but for a few rows, as in a table of counts."""
+    cells = [cell for cell in field.cells[:_MOST_JUDGED] if not MISSING.fullmatch(cell)]
+    if len(field.levels) < 0.7 * len(field.cells):
+        return False
     try:
-        values = read_times(Table([field], [0] * len(field.cells)).column(field), field.date_format)
+        times = read_times(Column(cells, by_index), ReadOptions(date_format=field.date_format))
     except InputError:
         return False
     with np.errstate(all="ignore"):
-        gaps = np.diff(np.sort(values.values)).astype(np.float64)
+        gaps = np.diff(np.sort(times.values)).astype(np.float64)
         steps = gaps[gaps > 0]
-        return len(steps) > 1 and np.mean(np.isclose(gaps, steps.min())) >= 0.75
+        is_even = len(steps) > 1 and np.mean(np.isclose(gaps, steps.min())) >= 0.75
+    return bool(is_even or (len(steps) > 1 and times.days is not None and gaps.all()))
 
 
 def _refuse_counts_as_times(times: Field, others: list[Field]) -> None:
@@ -200,7 +280,7 @@ def _refuse_counts_as_times(times: Field, others: list[Field]) -> None:
         return
     calendars = [f for f in others if f.meaning is Meaning.TIME or f.kind is Kind.DATE]
     has_calendar = len(times.cells) > 4 and any(map(_is_calendar, calendars))
-    if times.meaning in _COUNTING or has_calendar:
+    if times.meaning.is_amount or has_calendar:
         raise InputError(
             f"The column {times} looks like counts, not times. Name it with --count-column and "
             f"the times with --column, {_OR_A_LINE_LIST}."

@@ -2,65 +2,102 @@
 
 import numpy as np
 
-from jaxsir.data.cells import quoted
-from jaxsir.data.columns.choice import Choice, choose_columns
-from jaxsir.data.columns.vocabulary import Meaning, words
-from jaxsir.data.intervals.record import Record, whole_counts
+from jaxsir.data.cells import Duration, quoted
+from jaxsir.data.columns import selection, wide
+from jaxsir.data.columns.choice import choose_columns
+from jaxsir.data.columns.counts import new_cases
+from jaxsir.data.columns.date_parts import Parts, parts_of, times_in
+from jaxsir.data.columns.missing_times import with_times
+from jaxsir.data.intervals.record import Record
+from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
 from jaxsir.data.tables.total_rows import check_totals
-from jaxsir.data.times.dates import SERIAL_FORMAT
-from jaxsir.data.times.values import Times, read_counts, read_times
+from jaxsir.data.tables.vocabulary import Meaning, words
+from jaxsir.data.times.values import Times
 from jaxsir.numerics.checks import InputError
 
-# The years 1954 to 2064, as a spreadsheet numbers its days.
-_LIKELY_SERIALS = (20_000, 60_000)
-_FEWEST_RISING_ROWS = 8
-_MOST_IN_A_PERIOD = {"day": 31, "week": 53, "epiweek": 53, "epi week": 53, "month": 12}
+_FEWEST_IN_STEP = 6
 
 
-def record_of(table: Table, column: str | None, count_column: str | None) -> Record:
+def record_of(whole: Table, options: ReadOptions) -> Record:
     """The times and counts in a table."""
-    choice = choose_columns(table, column, count_column)
-    times = _times(table, choice.times)
-    _refuse_restarting_times(table, choice.times, times)
-    is_unnamed_list = len(table.fields) == 1 and not choice.times.heading
-    record = Record(times, None, table.place, None if is_unnamed_list else choice.times.name)
-    warnings = table.warnings + _serial_number_warnings(choice.times, times)
-    if choice.counts is None:
-        check_totals(table, choice.times, None, np.isfinite(times.values).sum())
-        is_everyone = _is_label_and_time(table, choice)
-        warnings += _repeated_label_warnings(table, choice.times, is_everyone)
-        warnings += _empty_row_warnings(table)
-        return record._replace(warnings=warnings, may_list_everyone=is_everyone)
-    counts = whole_counts(read_counts(table.column(choice.counts)), table.place)
-    check_totals(table, choice.times, choice.counts, counts.sum())
-    warnings += _running_total_warnings(choice.counts, counts[np.argsort(times.values)])
-    if {"ending", "ended", "end"} & set(words(choice.times.heading)):
+    table, parts, counts, options = _chosen(whole, options)
+    is_everyone = counts is None and _is_label_and_time(table, parts.times)
+    table, left_out, warnings = with_times(table, parts, counts, options)
+    parts = parts.of(table)
+    times = _times(table, parts, options, counts is not None)
+    is_unnamed_list = len(table.fields) == 1 and not parts.times.heading
+    record = Record(times, None, table.place, None if is_unnamed_list else parts.times.name)
+    warnings = table.warnings + warnings
+    if isinstance(parts.times.cells[0], Duration):
+        warnings += (f"Durations in column {parts.times} are read as days: 36:00 is 1.5.",)
+    if counts is None:
+        warnings += _repeated_label_warnings(table, parts.times, is_everyone)
+        warnings += _empty_row_warnings(table) + selection.not_ill_warnings(table)
+        warnings += _one_a_day_warnings(table, parts, times) * (not options.is_line_list)
+        return record._replace(warnings=warnings, may_list_everyone=is_everyone, left_out=left_out)
+    found = new_cases(table, parts, table.own(counts), times, options)
+    if {"ending", "ended", "end"} & set(words(parts.times.heading)) and times.days is None:
         warnings += (
-            f"The times in column {choice.times} are taken as the start of each interval. If "
+            f"The times in column {parts.times} are taken as the start of each interval. If "
             "they are its end, the estimates hold, but reported dates are late by the difference.",
         )
-    return record._replace(counts=counts, count_column=choice.counts.name, warnings=warnings)
+    known = np.flatnonzero(~np.isnan(found.counts))
+    return record._replace(
+        times=times.only(known),
+        counts=found.counts[known],
+        place=lambda index: table.place(known[index]),
+        count_column=counts.name,
+        warnings=warnings + found.warnings,
+        are_totals=bool(options.cumulative),
+    )
 
 
-def _times(table: Table, field: Field) -> Times:
+def _chosen(whole: Table, options: ReadOptions) -> tuple[Table, Parts, Field | None, ReadOptions]:
+    """The rows that are wanted, with at most one count in each, and the columns to read."""
+    table = selection.selected(whole, options.where)
+    heading, columns = wide.columns_of_times(whole, options)
+    if columns:
+        if options.count_column is not None:
+            raise InputError("This table has a column for each time. Leave out --count-column.")
+        check_totals(whole, None, list(columns))
+        columns = {table.own(field): time for field, time in columns.items()}
+        table, times, counts = wide.stacked(
+            table, heading, columns, wide.what_is_counted(table, columns)
+        )
+        return table, parts_of(table, times, options), counts, options
+    choice = choose_columns(table, options)
+    check_totals(whole, whole.own(choice.parts.times), list(map(whole.own, choice.counts)))
+    if len(choice.counts) < 2:
+        return table, choice.parts, next(iter(choice.counts), None), options
+    names = {field: field.name for field in choice.counts}
+    table, _, counts = wide.stacked(table, "column", names, ",".join(names.values()))
+    return (
+        table,
+        parts_of(table, table.own(choice.parts.times), options),
+        counts,
+        options.changed(sum=True),
+    )
+
+
+def _times(table: Table, parts: Parts, options: ReadOptions, has_counts: bool) -> Times:
     try:
-        return read_times(table.column(field), field.date_format)
+        return times_in(table, parts, options, has_counts)
     except InputError as error:
         if table.doubtful_header and str(error).startswith(f"{table.place(0)}:"):
             raise InputError(f"{error} If this row is the header, pass --column NAME.") from None
         raise
 
 
-def _is_label_and_time(table: Table, choice: Choice) -> bool:
+def _is_label_and_time(table: Table, times: Field) -> bool:
     """Whether this is the table with a row for each person. A list of cases is not."""
     fields = table.fields
     if len(fields) == 3 and not fields[0].heading and fields[1].heading:
         fields = fields[1:]  # Row numbers, from R or pandas.
-    if len(fields) != 2 or fields[1] is not choice.times or choice.times.kind is not Kind.NUMBER:
+    if len(fields) != 2 or fields[1] is not times or times.kind is not Kind.NUMBER:
         return False
     label, said = fields[0], set(words(fields[0].heading))
-    if label.heading.isdigit() or not (label.heading or choice.times.heading):
+    if label.heading.isdigit() or not (label.heading or times.heading):
         return True
     names_people = label.meaning is Meaning.LABEL or said == {"name"}
     return names_people and not said & {"case", "caso", "fall", "patient"}
@@ -72,7 +109,7 @@ def _repeated_label_warnings(table: Table, times: Field, is_everyone: bool) -> t
         labels = table.fields[-2:-1]
     else:
         labels = [f for f in table.fields if f.meaning is Meaning.LABEL and f is not times][:1]
-    for label in labels:
+    for label in (label for label in labels if label.has_repeats):
         known, first_seen = set(label.distinct), dict[str, int]()
         for index, cell in enumerate(label.cells):
             if cell in known and first_seen.setdefault(cell, index) != index:
@@ -102,44 +139,16 @@ def _empty_row_warnings(table: Table) -> tuple[str, ...]:
     )
 
 
-def _serial_number_warnings(field: Field, times: Times) -> tuple[str, ...]:
-    if times.values.dtype.kind == "M" or not {"date", "onset"} & set(words(field.heading)):
+def _one_a_day_warnings(table: Table, parts: Parts, times: Times) -> tuple[str, ...]:
+    """Cases never come one to an interval for long, but the rows of a table of counts do."""
+    others = [field for field in table.fields if field not in parts.fields]
+    if len(times.values) < _FEWEST_IN_STEP or not others or parts.times.has_never:
         return ()
-    if not np.all((times.values > _LIKELY_SERIALS[0]) & (times.values < _LIKELY_SERIALS[1])):
+    with np.errstate(all="ignore"):
+        gaps = np.diff(np.sort(times.values)).astype(np.float64)
+    if not gaps[0] or np.any(gaps != gaps[0]):
         return ()
     return (
-        f"The column {field} was read as plain numbers, which look like a spreadsheet's day "
-        f"numbers. Pass --date-format {SERIAL_FORMAT} to read them as dates.",
+        "Each row is read as one case, but there is exactly one row for each interval. If a "
+        "column holds counts, name it with --count-column NAME.",
     )
-
-
-def _running_total_warnings(field: Field, counts: np.ndarray) -> tuple[str, ...]:
-    rises = np.diff(counts)
-    if np.any(rises < 0) or not np.any(rises > 0):
-        return ()
-    cure = "Give the new cases at each time, by taking each row from the next."
-    if field.meaning is Meaning.RUNNING_TOTAL:
-        raise InputError(f"The column {field} is a running total. {cure}")
-    fewest = 3 if "total" in words(field.heading) else _FEWEST_RISING_ROWS
-    if np.count_nonzero(counts) < fewest:
-        return ()
-    return (f"The counts in column {field} never fall, so they may be a running total. {cure}",)
-
-
-def _refuse_restarting_times(table: Table, field: Field, times: Times) -> None:
-    """Week 1 of one year comes after week 52 of the year before, which its number does not say."""
-    most = _MOST_IN_A_PERIOD.get(" ".join(words(field.heading)))
-    if most is None or times.values.dtype.kind == "M" or np.any(times.values > most):
-        return
-    for period in table.fields:
-        is_period = words(period.heading) in (["year"], ["month"]) and period is not field
-        # A school's year groups are not calendar years.
-        if not is_period or (words(period.heading) == ["year"] and not period.numbers[0] > 1000):
-            continue
-        order = np.lexsort((times.values, period.numbers))
-        has_names = np.isnan(period.numbers).any() and len(period.distinct) > 1
-        if has_names or np.any(np.diff(times.values[order]) < 0):
-            raise InputError(
-                f"The times in column {field} start again with each {period}. Give whole dates, "
-                "such as 2021-04-03 or 2021-W14, or number the times from the start."
-            )

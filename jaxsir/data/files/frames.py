@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsir.data.cells import as_cell, quoted
+from jaxsir.data.cells import as_cell, as_cells, quoted
 from jaxsir.data.tables.layout import Sheet, fields_of, table_of
 from jaxsir.data.tables.table import Row, Table, check_size
-from jaxsir.data.tables.total_rows import is_total
+from jaxsir.data.tables.total_rows import apart_from_totals
 from jaxsir.numerics.checks import InputError, is_traced
 
 
@@ -75,11 +75,12 @@ def _index_columns(index: Any) -> list[tuple[Any, Any]]:
 def _cells(values: Any) -> list[str]:
     # Floats stay in their own precision, in which a single-precision 0.7 is spelled 0.7.
     is_floats = str(getattr(values, "dtype", "")).lower().startswith("float")
-    if hasattr(values, "to_list") and not is_floats:
+    is_numpy = isinstance(getattr(values, "dtype", None), np.dtype)
+    if hasattr(values, "to_list") and not (is_floats or is_numpy):
         values = values.to_list()
     elif not isinstance(values, list | tuple | range | np.ndarray):
         values = np.asarray(values)
-    return [as_cell(value) for value in values]
+    return as_cells(values)
 
 
 def _from_columns(columns: list[tuple[Any, Any]], date_format: str | None) -> Table:
@@ -99,12 +100,12 @@ def _from_columns(columns: list[tuple[Any, Any]], date_format: str | None) -> Ta
     cells = zip(*(_cells(values) for _, values in columns), strict=True)
     # A row with nothing in any of several columns is an empty row, not a case with no time.
     rows = [Row(i, list(row)) for i, row in enumerate(cells) if any(row) or len(row) == 1]
-    body = [row for row in rows if not is_total(row)]
+    body, totals = apart_from_totals(rows)
     if not body:
         raise InputError("There are no cases, as the table has no rows.")
     return Table(
         fields_of(names, [row.cells for row in body], date_format),
         [row.number for row in body],
         "index",
-        tuple(filter(is_total, rows)),
+        totals,
     )

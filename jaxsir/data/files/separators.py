@@ -3,8 +3,8 @@
 import re
 
 from jaxsir.data.cells import tidy
-from jaxsir.data.columns.vocabulary import Meaning, meaning
 from jaxsir.data.tables.table import VALUES, Kind, kind_of, spread
+from jaxsir.data.tables.vocabulary import Meaning, meaning
 
 NONE = "\x00"
 SPACE = " "
@@ -57,10 +57,13 @@ def split_at_spaces(lines: list[str], date_format: str | None) -> list[list[str]
             for line, cells in zip(lines, split, strict=True)
         ]
     else:
-        split = [_WORD.findall(line) for line in lines]
+        split = [_WORD.findall(line) if '"' in line else line.split() for line in lines]
         if any(_with_dates_joined(words, date_format) != words for words in spread(split)):
             split = [_with_dates_joined(words, date_format) for words in split]
-    return [[_unquoted(cell) for cell in cells] for cells in split]
+    quoted = ('"' in line for line in lines)
+    return [
+        list(map(_unquoted, cells)) if q else cells for cells, q in zip(split, quoted, strict=True)
+    ]
 
 
 def _unquoted(cell: str) -> str:
@@ -117,7 +120,7 @@ def _uncovers_value(line: str, mark: str, date_format: str | None) -> bool:
 
 def _is_list_with_decimal_commas(lines: list[str]) -> bool:
     """Whether rows such as 2,5 lie under one heading, and cannot be a label and a time."""
-    start = next((i for i, line in enumerate(lines) if _DECIMAL_LIST_ROW.fullmatch(line)), 0)
+    start = next((i for i, line in enumerate(lines[:100]) if _DECIMAL_LIST_ROW.fullmatch(line)), 0)
     rows, heading = lines[start:], lines[start - 1]
     if not start or "," in heading or not all(map(_DECIMAL_LIST_ROW.fullmatch, rows)):
         return False
@@ -129,7 +132,7 @@ def _is_list_with_decimal_commas(lines: list[str]) -> bool:
 
 def _is_spaced_with_decimal_commas(lines: list[str]) -> bool:
     """Whether rows such as "Ann 2,5" have the width of a row that has no comma."""
-    with_comma = spread([line for line in lines if "," in line])
+    with_comma = spread([line for line in spread(lines, 20_000) if "," in line])
     widths = {len(line.split()) for line in with_comma}
     return (
         len(widths) == 1

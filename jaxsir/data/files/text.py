@@ -3,9 +3,9 @@
 import codecs
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from jaxsir.data.cells import tidy
+from jaxsir.data.cells import CELL_END, ROW_END, tidy_rows
 from jaxsir.data.files.separators import NONE, SPACE, find_separator, split_at_spaces
 from jaxsir.data.tables.table import Row, Sheet, check_size
 from jaxsir.numerics.checks import InputError
@@ -17,7 +17,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "is an old .xls file, or has a password. Save it as plain xlsx or CSV.",
     b"\x1f\x8b": "is compressed. Unpack it first.",
     b"%PDF": "is a PDF. Copy its table into a spreadsheet, and save that as xlsx or CSV.",
 }
@@ -26,7 +25,7 @@ _MARKUP = re.compile(
 )
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _COMMENT = re.compile(r'#+( |$)|```|"?sep=.?"?\s*$')
-_NOT_TEXT = "is not a text file or an xlsx file. Save it as CSV or as xlsx."
+_NOT_TEXT = "is not a text file or a workbook. Save it as CSV or as xlsx."
 
 
 def text_sheet(data: bytes | str, date_format: str | None) -> Sheet:
@@ -39,27 +38,34 @@ def text_sheet(data: bytes | str, date_format: str | None) -> Sheet:
         raise InputError("holds JSON or markup, not a plain table. Save it as CSV or as xlsx.")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     check_size(text.count("\n"), 1)
-    lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
+    lines = text.split("\n")
+    comments: frozenset[int] = frozenset()
+    if any(mark in text for mark in ("#", "```", "sep=")):
+        comments = frozenset(number for number, line in enumerate(lines, 1) if line[:1] == "#")
+        lines = ["" if _COMMENT.match(line) else line for line in lines]
     separator = find_separator(lines, date_format)
-    if separator == SPACE:
-        check_size(1, 1, sum(1 for _ in re.finditer(r"\S+", text)))
-        records: Iterator = enumerate(split_at_spaces(lines, date_format), 1)
-    else:
-        check_size(1, 1, text.count(separator))
-        records = _records(lines, separator)
-    rows = [Row(number, [tidy(cell) for cell in cells]) for number, cells in records]
+    numbers, marked = _marked(lines, separator, date_format)
     # A lone `""` is how a missing value is written in a list, so it is not an empty row.
     rows = [
-        row
-        for row in rows
-        if any(row.cells) or (separator == NONE and lines[row.number - 1].strip() == '""')
+        Row(number, cells)
+        for number, cells in zip(numbers, tidy_rows(marked), strict=True)
+        if any(cells) or (separator == NONE and lines[number - 1].strip() == '""')
     ]
-    return Sheet(
-        rows,
-        separator,
-        quoted_rows=frozenset(n for n, line in enumerate(lines, 1) if line.startswith('"')),
-        comments=frozenset(n for n, line in enumerate(text.split("\n"), 1) if line[:1] == "#"),
-    )
+    quoted = frozenset(n for n, line in enumerate(lines * ('"' in text), 1) if line[:1] == '"')
+    return Sheet(rows, separator, quoted, comments)
+
+
+def _marked(lines: list[str], separator: str, date_format: str | None) -> tuple[Sequence[int], str]:
+    """The line on which each record starts, and the records as `tidy_rows` takes them."""
+    text, numbers = ROW_END.join(lines), range(1, len(lines) + 1)
+    if separator == SPACE:
+        check_size(1, 1, sum(len(line.split()) for line in lines))
+        return numbers, ROW_END.join(map(CELL_END.join, split_at_spaces(lines, date_format)))
+    check_size(1, 1, text.count(separator))
+    if '"' not in text:
+        return numbers, text.replace(separator, CELL_END)
+    records = dict(_records(lines, separator))
+    return list(records), ROW_END.join(map(CELL_END.join, records.values()))
 
 
 def _decode(data: bytes) -> str:

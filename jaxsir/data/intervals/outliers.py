@@ -7,7 +7,7 @@ from jaxsir.data.intervals.record import Rows
 _MOST_NAMED = 5
 
 
-def far_time_warnings(rows: Rows, resolution: float) -> list[str]:
+def far_time_warnings(rows: Rows, resolution: float) -> tuple[str, ...]:
     """A warning that names the rows cut off from the body of the outbreak, if there are any."""
     times, is_dated = rows.times.astype(np.float64), rows.clock.origin is not None
     first, last = _body(times, resolution, is_dated)
@@ -17,7 +17,7 @@ def far_time_warnings(rows: Rows, resolution: float) -> list[str]:
         times[last] - times[first], resolution, is_dated
     )
     if not len(far) or not has_body:
-        return []
+        return ()
     named = ", ".join(
         f"{rows.clock.show(times[i], 0)} ({rows.place(i)})" for i in far[:_MOST_NAMED]
     )
@@ -25,11 +25,11 @@ def far_time_warnings(rows: Rows, resolution: float) -> list[str]:
         named += f" and {len(far) - _MOST_NAMED:,} more"
     noun = "date" if is_dated else "time"
     subject = f"The {noun} {named} is" if len(far) == 1 else f"The {noun}s {named} are"
-    return [
+    return (
         f"{subject} far from all the others, which run from {rows.clock.show(times[first], 0)} "
         f"to {rows.clock.show(times[last], 0)}. Check for a typing error: one wrong {noun} can "
-        "change every estimate."
-    ]
+        "change every estimate.",
+    )
 
 
 def _body(times: np.ndarray, resolution: float, is_dated: bool) -> tuple[int, int]:

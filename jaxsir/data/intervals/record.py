@@ -5,17 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsir.data.cells import Column, as_cell, by_index
+from jaxsir.data.cells import Column, as_cells, by_index, read_counts
 from jaxsir.data.limits import MOST_CASES, MOST_ROWS
-from jaxsir.data.times.clock import DAY, Clock
-from jaxsir.data.times.values import Times, read_counts, read_times
+from jaxsir.data.options import ReadOptions
+from jaxsir.data.times.clock import Clock
+from jaxsir.data.times.timestamps import DAY
+from jaxsir.data.times.values import Times, read_times
 from jaxsir.numerics.checks import InputError, Requirement, enforce, is_traced
 
 
 class Record(NamedTuple):
     """Times, with their counts if they have any, and where they came from.
 
-    With `may_list_everyone`, the rows are the whole population unless another is given.
+    Attributes:
+        may_list_everyone: Whether the rows are the whole population, unless another is given.
+        left_out: The people who were listed too, but had no time.
+        are_totals: Whether the counts came from running totals, which say nothing of later times.
     """
 
     times: Times
@@ -25,22 +30,38 @@ class Record(NamedTuple):
     count_column: str | None = None
     warnings: tuple[str, ...] = ()
     may_list_everyone: bool = False
+    left_out: int = 0
+    are_totals: bool = False
 
 
 class Rows(NamedTuple):
-    """The rows with a finite time, in order of time, and how many people the others hold."""
+    """The rows with a finite time, in order of time, and how many people the others hold.
+
+    `days` is as for `Times`. In a table of counts, each time has one row.
+    """
 
     times: np.ndarray
     counts: np.ndarray
     place: Callable[[int], str]
     clock: Clock
     never_infected: int
+    has_counts: bool
+    days: np.ndarray | None
+
+    def only(self, rows: np.ndarray) -> "Rows":
+        """The rows at these positions."""
+        return self._replace(
+            times=self.times[rows],
+            counts=self.counts[rows],
+            place=lambda index: self.place(rows[index]),
+            days=None if self.days is None else self.days[rows],
+        )
 
 
-def from_arrays(removal_times: Any, counts: Any, date_format: str | None = None) -> Record:
+def from_arrays(removal_times: Any, counts: Any, options: ReadOptions) -> Record:
     """The record of what was passed to `Cases`."""
     times = _as_array(removal_times, "removal_times")
-    if times.dtype.kind in "iuf" and date_format is None:
+    if times.dtype.kind in "iuf" and options.date_format is None:
         if getattr(getattr(removal_times, "index", None), "inferred_type", "").startswith("date"):
             raise InputError(
                 "removal_times is a series of numbers indexed by dates. If the numbers are "
@@ -50,7 +71,7 @@ def from_arrays(removal_times: Any, counts: Any, date_format: str | None = None)
         enforce([Requirement(times > -np.inf, times, rule)])
         read = Times(times)
     else:
-        read = read_times(_as_column(times), date_format)
+        read = read_times(_as_column(times), options, counts is not None)
     if counts is None:
         return Record(read)
     counts = _as_array(counts, "counts")
@@ -59,6 +80,7 @@ def from_arrays(removal_times: Any, counts: Any, date_format: str | None = None)
             f"There are {len(times):,} times and {len(counts):,} counts. Give one count a time."
         )
     numbers = counts if counts.dtype.kind in "iuf" else read_counts(_as_column(counts))
+    _require_distinct_times(read.values)
     return Record(read, whole_counts(numbers.astype(np.float64), by_index))
 
 
@@ -94,15 +116,15 @@ def checked_rows(record: Record) -> Rows:
         passed = int(np.argmax(np.cumsum(counts * is_finite) > MOST_CASES))
         raise InputError(
             f"{record.place(passed)}: the cases pass the limit of {MOST_CASES:,}; there are "
-            f"{total:,.15g} in all. Check that these are new cases, or fit a smaller area."
+            f"{total:,.15g} in all. Fit a smaller area or, for running totals, pass --cumulative."
         )
     order = np.flatnonzero(is_finite)[np.argsort(values[is_finite], kind="stable")]
-    times, clock = values[order], Clock()
+    times, clock = values[order], record.times.clock
     if times.dtype.kind == "M":
         origin = times[counts[order] > 0][0]
         has_times = bool(np.any(times != times.astype("M8[D]")))
         origin = origin if has_times else origin.astype("M8[D]")
-        clock = Clock(origin, has_times, record.times.zone, record.times.date_format)
+        clock = clock._replace(origin=origin, has_times_of_day=has_times)
         times = (times - origin) / DAY
     rows = Rows(
         times,
@@ -110,20 +132,25 @@ def checked_rows(record: Record) -> Rows:
         lambda index: record.place(int(order[index])),
         clock,
         int(counts[~is_finite].sum()),
+        record.counts is not None,
+        None if record.times.days is None else record.times.days[order],
     )
-    if record.counts is not None:
-        _require_distinct_times(rows)
-    return rows
+    if not rows.has_counts:
+        return rows
+    firsts = np.flatnonzero(np.append(True, times[1:] != times[:-1]))
+    return rows.only(firsts)._replace(counts=np.add.reduceat(rows.counts, firsts))
 
 
 def _as_column(array: np.ndarray) -> Column:
-    return Column([as_cell(value) for value in array], by_index)
+    return Column(as_cells(array), by_index)
 
 
 def whole_counts(counts: np.ndarray, place: Callable[[int], str]) -> np.ndarray:
     """`counts`, once checked to be numbers of people."""
     faults = {
-        "is missing. Give the number of cases, or 0 if there were none": np.isnan(counts),
+        "is missing. Give the number of new cases, which is 0 only if there were none": np.isnan(
+            counts
+        ),
         "is negative. Take a correction off the row that it corrects": counts < 0,
         "is not a whole number. Give numbers of cases, not rates": counts != np.floor(counts),
         f"is past the limit of {MOST_CASES:,} cases. Correct it": counts > 2**53,
@@ -135,10 +162,12 @@ def whole_counts(counts: np.ndarray, place: Callable[[int], str]) -> np.ndarray:
     return counts
 
 
-def _require_distinct_times(rows: Rows) -> None:
-    for index in np.flatnonzero(rows.times[1:] == rows.times[:-1]).tolist():
+def _require_distinct_times(times: np.ndarray) -> None:
+    order = np.argsort(times, kind="stable")
+    is_repeat = (times[order][1:] == times[order][:-1]) & np.isfinite(times[order][1:])
+    for at in np.flatnonzero(is_repeat)[:1].tolist():
+        shown = as_cells(times[order][at : at + 1])[0].removesuffix("T00:00:00.000000")
         raise InputError(
-            f"{rows.place(index + 1)}: {rows.clock.show(rows.times[index], 0)} appears twice, "
-            f"here and in {rows.place(index)}. A table of counts has one row for each time: "
-            "add the two counts together, or correct the time."
+            f"index {order[at + 1]}: {shown} appears twice, here and in index {order[at]}. Correct "
+            "it, or add such counts together by read_cases with sum=True."
         )

@@ -3,11 +3,13 @@
 `kinds` maps each column that holds values to whether they are dates.
 """
 
+import itertools
 import re
 
 from jaxsir.data.cells import MISSING
-from jaxsir.data.columns.vocabulary import Meaning, meaning, words
-from jaxsir.data.tables.table import VALUES, Kind, Row, kind_of
+from jaxsir.data.tables.table import VALUES, Kind, Row, kind_of, spread
+from jaxsir.data.tables.vocabulary import Meaning, calendar_unit, meaning, words
+from jaxsir.data.times.spellings import month_named
 
 _EXCUSE = re.compile(r"\b(unknown|missing|pending|not|tbc|tbd|no (date|time))\b", re.IGNORECASE)
 _WORDY = re.compile(r"(\S+ ){4}| \d+$")
@@ -15,6 +17,9 @@ _UNIT = re.compile(
     r"[(\[][^()\[\]\d]*[)\]]|days?|weeks?|years?|count|people|n|%|[dmy]{1,4}([-/.][dmy]{1,4}){2}",
     re.IGNORECASE,
 )
+_DASHES = re.compile(r"[(\[]?[-\N{EN DASH}\N{EM DASH}]+[)\]]?")
+_WORD_AND_TIME = re.compile(r"([^\W\d_]+)[-_. ]*(\d.*)")
+_FEWEST_NUMBERED_COLUMNS = 5
 
 
 def is_heading(cell: str, date_format: str | None) -> bool:
@@ -63,12 +68,89 @@ def find_header(
 
 
 def gives_units(row: Row) -> bool:
-    """Whether a row under the header holds only units, such as "(days)"."""
+    """Whether a row under the header holds only units, such as "(days)", or "-" for none."""
     filled = [cell for cell in row.cells if cell]
+    if len(filled) > 1:
+        filled = [cell for cell in filled if not _DASHES.fullmatch(cell)] or ["n"]
     is_missing = any(
         _EXCUSE.search(cell) or MISSING.fullmatch(cell.strip("()[]")) for cell in filled
     )
     return bool(filled) and all(map(_UNIT.fullmatch, filled)) and not is_missing
+
+
+def completes(upper: Row, lower: Row, kinds: dict[int, bool], date_format: str | None) -> bool:
+    """Whether two rows are one header, the lower saying more of some columns."""
+    filled = {column: cell for column, cell in enumerate(lower.cells) if cell}
+    if upper.number + 1 != lower.number or not filled or gives_units(lower):
+        return False
+    if any(kind_of(cell, date_format) in VALUES for cell in upper.cells) or not any(
+        upper.cells[1:]
+    ):
+        return False
+    if not all(is_heading(cell, date_format) or cell[0].isdigit() for cell in filled.values()):
+        return False
+    headed = [c for c, cell in filled.items() if c in kinds and is_heading(cell, date_format)]
+    if any(kind_of(cell, date_format) in VALUES for cell in filled.values()) or not headed:
+        return False
+    is_known = all(meaning(cell) is not Meaning.UNKNOWN for cell in filled.values())
+    return any(not upper.cell(column) for column in headed) or (is_known and not lower.cells[0])
+
+
+def two_row_headings(upper: Row, lower: Row) -> list[tuple[str, str]]:
+    """Each column's heading, and the one above it, which reaches right over any blanks."""
+    headings, over = [], ""
+    for top, bottom in itertools.zip_longest(upper.cells, lower.cells, fillvalue=""):
+        over = top if top or not bottom else over
+        headings.append((bottom, over) if bottom else (top, ""))
+    return headings
+
+
+def time_in_heading(cell: str, date_format: str | None) -> tuple[str, str] | None:
+    """The unit and the time that head a column of a wide table, as "week 3" or "X2021.04.05" do."""
+    dated = (Kind.DATE, Kind.PART_OF_DATE)
+    if kind_of(cell, date_format) in dated:
+        return "date", cell
+    if month_named(cell):
+        return "month", cell
+    if parts := _WORD_AND_TIME.fullmatch(cell):
+        word, time = parts[1], parts[2].replace("_", "-")
+        unit = {"w": "week", "d": "day"}.get(word.lower(), calendar_unit(word))
+        if unit and time.isdecimal():
+            return unit, time
+        if kind_of(time, date_format) in dated:
+            return "date", time
+    return None
+
+
+def numbers_times(cells: list[str]) -> bool:
+    """Whether headings are words and then times that are plain numbers, as "day,1,2,3" is."""
+    first = next((at for at, cell in enumerate(cells) if cell.isdecimal()), 0)
+    numbers = [int(cell) for cell in cells[first:] if cell.isdecimal() and len(cell) < 10]
+    if not any(cells[:first]) or len(numbers) < max(3, len(cells) - first - 1):
+        return False
+    in_step = sum(after - before == 1 for before, after in itertools.pairwise(numbers))
+    is_named = len(words(cells[first - 1])) == 1 and meaning(cells[first - 1]) is Meaning.TIME
+    return is_named or in_step >= max(len(numbers) - 2, _FEWEST_NUMBERED_COLUMNS - 1)
+
+
+def find_wide_header(rows: list[Row], most: int, date_format: str | None) -> int | None:
+    """The position of a row of times with counts below them, among the first `most`."""
+    for position, row in enumerate(rows[:-1][:most]):
+        kinds = [kind_of(cell, date_format) for cell in row.cells]
+        found = [time_in_heading(cell, date_format) for cell in row.cells]
+        timed = [column for column, time in enumerate(found) if time and time[0] == "date"]
+        if len(timed) < 2 and numbers_times(row.cells):
+            timed = [column for column, kind in enumerate(kinds) if kind is Kind.NUMBER]
+        if len(timed) < 2:
+            if Kind.NUMBER in kinds[1:] and position and len(row.cells) > 2:
+                return None
+            continue
+        sample = [rows[position + 1], *spread(rows[position + 1 :], 20)]
+        below = [kind_of(other.cell(c), date_format) for other in sample for c in spread(timed, 20)]
+        is_counts = below.count(Kind.NUMBER) > 3 * below.count(Kind.TEXT) + len(below) / 20
+        if is_counts and not {Kind.DATE, Kind.PART_OF_DATE, Kind.NEVER} & set(below):
+            return position
+    return None
 
 
 def _is_title(row: Row, kinds: dict[int, bool]) -> bool:

@@ -4,17 +4,21 @@ A row of words may be a case whose time is missing or mistyped. Where it could b
 the data, to be refused there and not dropped here.
 """
 
-import itertools
 import re
 from collections import Counter
+from dataclasses import replace
+from operator import itemgetter
 
 from jaxsir.data.cells import quoted
 from jaxsir.data.tables.header_row import (
+    completes,
     find_header,
+    find_wide_header,
     gives_units,
     is_heading,
     is_numbered_header,
     may_be_a_person,
+    two_row_headings,
 )
 from jaxsir.data.tables.table import (
     VALUES,
@@ -27,7 +31,7 @@ from jaxsir.data.tables.table import (
     kind_of,
     spread,
 )
-from jaxsir.data.tables.total_rows import is_total
+from jaxsir.data.tables.total_rows import apart_from_totals, is_total
 from jaxsir.numerics.checks import InputError
 
 _NOTE = re.compile(
@@ -42,33 +46,36 @@ _MOST_ROWS_ABOVE = 100
 
 def table_of(sheet: Sheet, named: list[str], date_format: str | None) -> Table:
     """The table in a sheet. A row that holds one of the `named` columns is its header."""
-    rows = [row for row in sheet.rows if not _is_rule(row)]
+    rows = [row for row in sheet.rows if row.cells[0][:1] not in "-=:+" or not _is_rule(row)]
     check_size(len(rows), max((len(row.cells) for row in rows), default=0))
     kinds = _value_columns(rows, date_format)
     first = next((i for i, row in enumerate(rows) if _fits(row, kinds, date_format)), len(rows))
-    above = rows[: min(first, _MOST_ROWS_ABOVE)]
-    width = len(rows[first].cells) if first < len(rows) else 1
-    at = find_header(above, kinds, width, named, date_format)
-    is_doubtful = at is not None and may_be_a_person(rows[at], rows[first:], kinds, named)
+    at, is_doubtful = find_wide_header(rows, min(first + 1, _MOST_ROWS_ABOVE), date_format), False
+    if at is None:
+        width = len(rows[first].cells) if first < len(rows) else 1
+        at = find_header(rows[: min(first, _MOST_ROWS_ABOVE)], kinds, width, named, date_format)
+        is_doubtful = at is not None and may_be_a_person(rows[at], rows[first:], kinds, named)
     if at is None and rows and is_numbered_header(rows[0]):
         at = 0
+    above: list[str] = []
     if at is None or is_doubtful:
         header, body = None, _below_titles(rows, first, kinds, date_format)
     else:
-        header, body = rows[at], [row for row in rows[at + 1 :] if row.cells != rows[at].cells]
-        body = body[1:] if body and gives_units(body[0]) else body
-    body = _above_notes(body, kinds, date_format)
-    totals = tuple(row for row in body if is_total(row))
-    body = [row for row in body if not is_total(row)] if totals else body
+        header, above, body = _header_and_body(rows, at, kinds, date_format)
+    body, totals = apart_from_totals(_above_notes(body, kinds, date_format))
     if not body:
         raise InputError("There are no cases, as no row holds a time.")
-    names = _names(header, body, sheet)
-    taken = {row.number for row in sheet.rows} | sheet.comments
+    names, numbers = _names(header, body, sheet), [row.number for row in body]
+    empty: set[int] = set()
+    if len(numbers) <= numbers[-1] - numbers[0]:
+        empty = set(range(numbers[0], numbers[-1])) - {row.number for row in sheet.rows}
+    fields = fields_of(names, [row.cells for row in body], date_format)
+    overs = dict(enumerate(above, 1)) if header and len(names) == len(header.cells) else {}
     return Table(
-        fields_of(names, [row.cells for row in body], date_format),
-        [row.number for row in body],
+        [replace(field, above=overs.get(field.number, "")) for field in fields],
+        numbers,
         totals=totals,
-        empty_rows=tuple(n for n in range(body[0].number, body[-1].number) if n not in taken),
+        empty_rows=tuple(sorted(empty - sheet.comments)),
         doubtful_header=is_doubtful,
         warnings=sheet.warnings,
     )
@@ -76,17 +83,36 @@ def table_of(sheet: Sheet, named: list[str], date_format: str | None) -> Table:
 
 def fields_of(names: list[str], rows: list[list[str]], date_format: str | None) -> list[Field]:
     """The columns that have a heading or a cell."""
-    columns = map(list, itertools.zip_longest(*rows, fillvalue=""))
+    widths = set(map(len, rows))
+    width = max(len(names), *widths)
+    if widths != {width}:
+        rows = [row + [""] * (width - len(row)) for row in rows]
     fields = [
-        Field(number, name or "", cells or [""] * len(rows), date_format)
-        for number, (name, cells) in enumerate(itertools.zip_longest(names, columns), 1)
+        Field(column + 1, name, list(map(itemgetter(column), rows)), date_format)
+        for column, name in enumerate(names + [""] * (width - len(names)))
     ]
     return [field for field in fields if field.heading or any(field.cells)] or fields[:1]
 
 
+def _header_and_body(
+    rows: list[Row], at: int, kinds: dict[int, bool], date_format: str | None
+) -> tuple[Row, list[str], list[Row]]:
+    """The header, what stands above each heading if it has two rows, and the rows below."""
+    header, above, headers = rows[at], [], [rows[at].cells]
+    for top in range(max(at - 1, 0), min(at + 1, len(rows) - 1))[::-1]:
+        if completes(rows[top], rows[top + 1], kinds, date_format):
+            names, above = map(list, zip(*two_row_headings(*rows[top : top + 2]), strict=True))
+            header, at = Row(rows[top].number, names), top + 1
+            headers = [row.cells for row in rows[top : top + 2]]
+            break
+    body = [row for row in rows[at + 1 :] if row.cells not in headers]
+    return header, above, body[1:] if body and gives_units(body[0]) else body
+
+
 def _is_rule(row: Row) -> bool:
-    filled = [cell for cell in row.cells if cell]
-    return bool(filled) and all(map(_RULE.fullmatch, filled)) and len("".join(filled)) > 5
+    text = "".join(row.cells)
+    is_drawn = len(text) > 5 and text[0] in "-=:+"
+    return is_drawn and all(_RULE.fullmatch(cell) for cell in row.cells if cell)
 
 
 def _value_columns(rows: list[Row], date_format: str | None) -> dict[int, bool]:
@@ -158,7 +184,7 @@ def _names(header: Row | None, body: list[Row], sheet: Sheet) -> list[str]:
         names = []  # Some headings have spaces, and there is no telling which.
     width = len(names) or max(widths, key=lambda width: (widths[width], width))
     headed = max((number for number, name in enumerate(names, 1) if name), default=width)
-    for row in body:
+    for row in body if set(widths) != {headed} else []:
         # Digits past the last heading are decimals cut off by their comma.
         is_long = any(row.cells[width:]) or row.cell(headed).isdigit()
         is_short = 1 < len(row.cells) < width and (sheet.separator == " " or not names)

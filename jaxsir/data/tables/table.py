@@ -2,16 +2,26 @@
 
 import enum
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsir.data.cells import MISSING, NEVER, Column, DateCell, as_number, is_number, quoted
-from jaxsir.data.columns import vocabulary as headings
+from jaxsir.data.cells import (
+    MISSING,
+    NEVER,
+    Column,
+    DateCell,
+    as_number,
+    codes_of,
+    is_number,
+    listed,
+    plain_numbers,
+    quoted,
+)
 from jaxsir.data.limits import MOST_CELLS, MOST_COLUMNS, MOST_ROWS
+from jaxsir.data.tables import vocabulary
 from jaxsir.data.times import dates
 from jaxsir.data.times.spellings import spelling
 from jaxsir.numerics.checks import InputError
@@ -58,17 +68,17 @@ class Sheet(NamedTuple):
 
 
 def kind_of(cell: str, date_format: str | None = None) -> Kind:
-    """What a cell holds, judged alone."""
+    """What a cell holds, judged alone. `date_format` is one for `strptime`."""
     if MISSING.fullmatch(cell):
         return Kind.MISSING
     if NEVER.fullmatch(cell):
         return Kind.NEVER
     if isinstance(cell, DateCell):
         return Kind.DATE
-    if date_format and date_format != dates.SERIAL_FORMAT and dates.formatted(cell, date_format):
+    if date_format and dates.formatted(cell, date_format):
         return Kind.DATE
     if parts := spelling(cell):
-        return Kind.PART_OF_DATE if parts.order == "partial" else Kind.DATE
+        return Kind.DATE if parts.is_whole else Kind.PART_OF_DATE
     return Kind.NUMBER if is_number(cell) or is_number(cell.replace(",", "")) else Kind.TEXT
 
 
@@ -91,12 +101,16 @@ def check_size(rows: int, columns: int, cells: int | None = None) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """One column of a table. `number` counts from 1, and a missing heading is empty."""
+    """One column of a table. `number` counts from 1, and a missing heading is empty.
+
+    `above` is the heading over this one, in a header of two rows.
+    """
 
     number: int
     heading: str
     cells: list[str]
     date_format: str | None
+    above: str = ""
 
     @property
     def name(self) -> str:
@@ -106,25 +120,55 @@ class Field:
     def __str__(self) -> str:
         return quoted(self.heading) if self.heading else str(self.number)
 
+    @property
+    def full_heading(self) -> str:
+        """Its heading, after any that is above it."""
+        return f"{self.above} {self.heading}".strip()
+
     @cached_property
-    def meaning(self) -> headings.Meaning:
+    def meaning(self) -> vocabulary.Meaning:
         """What its heading says."""
-        return headings.meaning(self.heading)
+        own, full = vocabulary.meaning(self.heading), vocabulary.meaning(self.full_heading)
+        is_total = full is vocabulary.Meaning.RUNNING_TOTAL and self.kind is Kind.NUMBER
+        return full if own is vocabulary.Meaning.UNKNOWN or (is_total and own.is_amount) else own
+
+    @cached_property
+    def levels(self) -> list[str]:
+        """Its different cells, in order of appearance."""
+        return list(dict.fromkeys(self.cells))
+
+    @cached_property
+    def has_repeats(self) -> bool:
+        """Whether any cell comes twice. Sorted hashes rule that out far sooner than `levels`."""
+        hashes = np.sort(np.fromiter(map(hash, self.cells), np.int64, len(self.cells)))
+        return not np.diff(hashes).all() and len(self.levels) < len(self.cells)
+
+    @cached_property
+    def codes(self) -> np.ndarray:
+        """The position of each cell among `levels`."""
+        return codes_of(self.cells, self.levels)
 
     @cached_property
     def distinct(self) -> list[str]:
         """Its different cells, without those that are missing."""
-        return [cell for cell in dict.fromkeys(self.cells) if not MISSING.fullmatch(cell)]
+        return [cell for cell in self.levels if cell[-1:].isdigit() or not MISSING.fullmatch(cell)]
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """Some of `distinct`, from all through the column, which are quick to find."""
+        cells = dict.fromkeys(spread(self.cells, 20_000))
+        return spread([cell for cell in cells if not MISSING.fullmatch(cell)] or self.distinct)
 
     @cached_property
     def has_never(self) -> bool:
         """Whether it marks anyone as never infected."""
-        return any(map(NEVER.fullmatch, self.distinct))
+        text = "".join(self.cells).lower()
+        return ("inf" in text or "∞" in text) and any(map(NEVER.fullmatch, self.levels))
 
     @cached_property
     def kind(self) -> Kind:
         """What most of its cells hold. A tie goes to dates, then numbers."""
-        kinds = Counter(kind_of(cell, self.date_format) for cell in spread(self.distinct))
+        kinds = Counter(kind_of(cell, self.date_format) for cell in self.sample)
         if kinds.keys() <= {Kind.NEVER}:
             return Kind.NUMBER if kinds else Kind.MISSING
         return max((Kind.DATE, Kind.PART_OF_DATE, Kind.NUMBER, Kind.TEXT), key=kinds.__getitem__)
@@ -132,15 +176,16 @@ class Field:
     @cached_property
     def numbers(self) -> np.ndarray:
         """Its cells as numbers, with NaN for any that is not one."""
-        numbers = {cell: as_number(cell, decimal_comma=True) for cell in self.distinct}
-        return np.array([numbers.get(cell) for cell in self.cells], np.float64)
+        if (numbers := plain_numbers(self.levels)) is None:
+            numbers = np.array([as_number(cell, True) for cell in self.levels], np.float64)
+        return np.where(np.isinf(numbers), np.nan, numbers)[self.codes]
 
-    @property
+    @cached_property
     def is_whole(self) -> bool:
         """Whether most of its numbers could be counts. A few bad ones are reported later."""
-        known = self.numbers[~np.isnan(self.numbers)]
-        could_be = np.count_nonzero((known >= 0) & (known == np.floor(known)))
-        return not self.has_never and bool(could_be > len(known) / 2)
+        numbers = (as_number(cell, True) for cell in spread(self.cells, 5_000))
+        could_be = [number >= 0 and number.is_integer() for number in numbers if number is not None]
+        return sum(could_be) > len(could_be) / 2 and not self.has_never
 
     @property
     def is_serial(self) -> bool:
@@ -161,6 +206,7 @@ class Table(NamedTuple):
         empty_rows: Empty rows between the rows of data.
         doubtful_header: Whether the first row of data could be a header instead.
         warnings: Those of its sheet.
+        origins: In a table made from several columns, the heading that each row was under.
     """
 
     fields: list[Field]
@@ -170,12 +216,56 @@ class Table(NamedTuple):
     empty_rows: tuple[int, ...] = ()
     doubtful_header: bool = False
     warnings: tuple[str, ...] = ()
+    origins: Field | None = None
 
-    @property
-    def place(self) -> Callable[[int], str]:
+    def place(self, index: int) -> str:
         """Where a row of data lies, given its position."""
-        return lambda index: f"{self.row_word} {self.row_numbers[index]}"
+        under = "" if self.origins is None else f", under {quoted(self.origins.cells[index])}"
+        return f"{self.row_word} {self.row_numbers[index]}{under}"
 
     def column(self, field: Field) -> Column:
         """A field's cells, with their places."""
         return Column(field.cells, self.place)
+
+    def only(self, positions: np.ndarray) -> "Table":
+        """The rows at these positions, which may repeat."""
+        rows = positions.tolist()
+
+        def cut(field: Field) -> Field:
+            return replace(field, cells=[field.cells[row] for row in rows])
+
+        return self._replace(
+            fields=list(map(cut, self.fields)),
+            row_numbers=[self.row_numbers[row] for row in rows],
+            origins=self.origins and cut(self.origins),
+        )
+
+    def own(self, field: Field) -> Field:
+        """This table's form of a field that was taken from it before rows were left out."""
+        return next(each for each in self.fields if each.number == field.number)
+
+    def find(self, name: str, flag: str) -> Field:
+        """The column with a heading, in any letter case, or else with a number, counting from 1."""
+        key = _key(name)
+        for matches in (
+            [field for field in self.fields if field.heading == name != ""],
+            [field for field in self.fields if _key(field.heading) == key != ""],
+            [field for field in self.fields if _key(field.full_heading) == key != ""],
+            [field for field in self.fields if str(field.number) == name],
+            [field for field in self.fields if _key(field.above) == key != ""],
+        ):
+            if len(matches) == 1:
+                return matches[0]
+            if matches:
+                numbers = " or ".join(str(field.number) for field in matches)
+                raise InputError(
+                    f"Several columns are headed {quoted(name)}. "
+                    f"Pass {flag} with a number: {numbers}."
+                )
+        raise InputError(
+            f"There is no column {quoted(name)}. Pass {flag} with one of {listed(self.fields)}."
+        )
+
+
+def _key(heading: str) -> str:
+    return "".join(vocabulary.words(heading))

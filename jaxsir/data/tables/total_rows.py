@@ -4,9 +4,8 @@ import re
 
 import numpy as np
 
-from jaxsir.data.cells import Column, quoted
+from jaxsir.data.cells import NEVER, Column, quoted, read_counts
 from jaxsir.data.tables.table import Field, Kind, Row, Table, kind_of
-from jaxsir.data.times.values import read_counts
 from jaxsir.numerics.checks import InputError
 
 _TOTAL = re.compile(
@@ -14,6 +13,8 @@ _TOTAL = re.compile(
     r"( (number of )?(cases|count|general|result))? ?[:=]? ?(?P<number>\d[\d,]*)?",
     re.IGNORECASE,
 )
+# Every label above starts with one of these, and most rows are told apart by that alone.
+_STARTS = "aAgGiImMoOsStT"
 
 
 def is_total(row: Row) -> bool:
@@ -23,29 +24,50 @@ def is_total(row: Row) -> bool:
     return not any(kind_of(cell) is Kind.DATE for cell in row.cells)
 
 
-def check_totals(table: Table, times: Field, count: Field | None, cases: float) -> None:
-    """Raise unless every total gives the number of `cases`, or sums a line list's columns."""
+def apart_from_totals(rows: list[Row]) -> tuple[list[Row], tuple[Row, ...]]:
+    """The rows of data, and those that sum them up."""
+    totals = tuple(row for row in rows if row.cells[0][:1] in _STARTS and is_total(row))
+    numbers = {row.number for row in totals}
+    return [row for row in rows if row.number not in numbers] if totals else rows, totals
+
+
+def check_totals(table: Table, times: Field | None, counts: list[Field]) -> None:
+    """Raise unless every total is right: of all rows, of those since the last, or of its like."""
+    numbers, previous = np.array(table.row_numbers), -1
+    cases = {field: read_counts(table.column(field)) for field in counts if table.totals}
     for row in table.totals:
-        if count is None and _sums_columns(row, table):
-            continue
+        scopes = [numbers >= 0, (numbers > previous) & (numbers < row.number)]
+        previous = row.number
         label, *others = filter(None, row.cells)
-        place = f"{table.row_word} {row.number}"
         stated = _TOTAL.fullmatch(label)["number"]  # type: ignore[index]
-        in_column = row.cells[(count or times).number - 1 :][:1]
-        if stated:
-            cells = [stated]
-        elif count is not None or in_column not in ([], [""], [label]):
-            cells = in_column
-        else:
-            cells = others[:1]
-        total = _number(cells[0]) if cells else np.nan
-        if total != cases:
-            given = "gives no number" if np.isnan(total) else f"gives {total:,.15g}"
-            actual = "the counts add up to" if count else "the number of cases listed is"
-            raise InputError(
-                f"{place}: {quoted(label)} {given}, but {actual} {cases:,.15g}. "
-                "A row may be missing or mistyped. Correct it, or delete this row."
+        if counts:
+            alike = [
+                f for f in table.fields if row.cell(f.number - 1) in f.cells and f not in counts
+            ]
+            scopes += [f.codes == f.codes[f.cells.index(row.cell(f.number - 1))] for f in alike]
+            for field, values in cases.items():
+                sums = [np.nansum(values[scope]) for scope in scopes]
+                # Under running totals, the total is the last of them.
+                sums += [values[-1]] * (not np.any(values[1:] < values[:-1]))
+                total = _number(stated or row.cell(field.number - 1))
+                if total not in sums and (len(counts) == 1 or sums[0] or not np.isnan(total)):
+                    raise _wrong(table, row, total, f"the counts add up to {sums[0]:,.15g}")
+        elif times is not None and not _sums_columns(row, table):
+            is_case = np.array([not NEVER.fullmatch(cell) for cell in times.cells])
+            in_column = row.cell(times.number - 1)
+            total = _number(
+                stated or (in_column if in_column not in ("", label) else [*others, ""][0])
             )
+            if total not in [is_case[scope].sum() for scope in scopes]:
+                raise _wrong(table, row, total, f"the number of cases listed is {is_case.sum():,}")
+
+
+def _wrong(table: Table, row: Row, total: float, actual: str) -> InputError:
+    given = "gives no number" if np.isnan(total) else f"gives {total:,.15g}"
+    return InputError(
+        f"{table.row_word} {row.number}: {quoted(next(filter(None, row.cells)))} {given}, but "
+        f"{actual}. A row may be missing or mistyped. Correct it, or delete this row."
+    )
 
 
 def _sums_columns(row: Row, table: Table) -> bool:

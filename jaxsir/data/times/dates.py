@@ -1,120 +1,174 @@
 """Reading a column of dates, in which each row may settle what another leaves open."""
 
 import calendar
+import contextlib
 import datetime
 import re
 from collections import Counter
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxsir.data.cells import Column, DateCell, as_number, quoted
+from jaxsir.data.cells import Column, DateCell, as_number, flag, quoted
+from jaxsir.data.options import EXCEL, UNIX
 from jaxsir.data.times.spellings import Spelling, spelling
 from jaxsir.numerics.checks import InputError
 
-SERIAL_FORMAT = "excel"
 # Excel counts a 29 February 1900 that never was, so its numbers hold from the day after.
-_SERIAL_ZERO, _SERIAL_RANGE = datetime.datetime(1899, 12, 30), (61, 2_958_466)
+_EXCEL_ZERO, _EXCEL_RANGE = datetime.datetime(1899, 12, 30), (61, 2_958_466)
+_UNIX_ZERO, _MOST_UNIX_SECONDS = datetime.datetime(1970, 1, 1), 1e11
 _ISO = "such as 2021-04-03"
+_DAY = datetime.timedelta(1)
 
 
 class Moment(NamedTuple):
-    """A date and time as the local clock showed it."""
+    """A date and time as the local clock showed it. A week or a month also has its `days`."""
 
     local: datetime.datetime
     zone: datetime.timedelta | None = None
     is_bare_date: bool = False
-
-    def in_zone(self, zone: datetime.timedelta | None) -> np.datetime64:
-        """The time on the clock of `zone`, where both zones are known."""
-        shift = datetime.timedelta(0) if zone is None or self.zone is None else zone - self.zone
-        return np.datetime64(self.local, "us") + np.timedelta64(shift, "us")
+    days: int = 0
 
 
-def read_dates(column: Column, cells: list[str], date_format: str | None) -> dict[str, Moment]:
-    """The moment that each of `cells`, the column's distinct dates, stands for."""
-    if date_format is not None and not all(isinstance(cell, DateCell) for cell in cells):
-        return {cell: _by_format(column, cell, date_format) for cell in cells}
-    spellings = {cell: _complete_spelling(column, cell) for cell in cells}
-    _require_one_format(column, spellings)
-    month_first = _is_month_first(column, spellings)
-    return {cell: _moment(column, cell, parts, month_first) for cell, parts in spellings.items()}
+def read_dates(
+    column: Column, cells: list[str], date_format: str | None = None, weeks: str | None = None
+) -> list[Moment]:
+    """The moment that each of `cells`, the column's distinct dates, stands for.
 
-
-def check_format(date_format: object) -> None:
-    """Raise unless `date_format` can spell a whole date."""
-    if date_format is None or date_format == SERIAL_FORMAT:
-        return
-    needs = ("%[YyG]", "%[mbBjUWV]", "%[djuwaA]")
-    if not isinstance(date_format, str) or not all(re.search(n, date_format) for n in needs):
-        raise InputError(
-            f"--date-format is {date_format!r:.60}, but must give the day, month and year, as "
-            f'%d/%m/%Y does, or be "{SERIAL_FORMAT}" for the day numbers of a spreadsheet.'
-        )
+    `weeks` is whose weeks they are, if anything says that they are weeks.
+    """
+    if date_format is None or all(isinstance(cell, DateCell) for cell in cells):
+        return _by_spelling(column, cells, weeks)
+    moments = [formatted(cell, date_format) for cell in cells]
+    others = [cell for cell, moment in zip(cells, moments, strict=True) if moment is None]
+    for cell in others:
+        if isinstance(cell, DateCell):
+            raise column.fault(
+                cell,
+                "is a date cell among dates that are not. A spreadsheet that converts only some "
+                "dates often swaps their day and month. Check them, and write them all in one way.",
+            )
+        if not any(moments) or (parts := spelling(cell)) is None or parts.order != "ymd":
+            raise column.fault(
+                cell, f"is not a date in the format {date_format}. Correct it, or --date-format."
+            )
+    clear = iter(_by_spelling(column, others, weeks) if others else [])
+    return [moment or next(clear) for moment in moments]
 
 
 def formatted(cell: str, date_format: str) -> Moment | None:
     """The moment that a cell spells in the user's format, if it is in that format."""
-    if date_format == SERIAL_FORMAT:
-        days = as_number(cell, decimal_comma=True)
-        if days is None or not _SERIAL_RANGE[0] <= days < _SERIAL_RANGE[1] - 1:
-            return None
-        since = datetime.timedelta(seconds=round(days * 86_400))
-        return Moment(_SERIAL_ZERO + since, None, days.is_integer())
+    if date_format in (EXCEL, UNIX):
+        number = as_number(cell, decimal_comma=True)
+        return None if number is None else _from_number(number, date_format)
+    date_format = " ".join(date_format.split())
+    if cell.isdecimal() and re.fullmatch("(%[dmyY]){3}", date_format):
+        # A spreadsheet drops a leading zero, and `strptime` would then take 1 1 21 for 11 2 1.
+        cell = cell.zfill(8 if "%Y" in date_format else 6)
+    if not re.search("%[YyG]", date_format):
+        cell, date_format = f"{cell} 2000", f"{date_format} %Y"
     try:
-        parsed = datetime.datetime.strptime(cell, " ".join(date_format.split()))
+        parsed = datetime.datetime.strptime(cell, date_format)
     except (ValueError, re.error):
         return None
-    is_bare_date = not re.search("%[HI]", date_format)
-    return Moment(parsed.replace(tzinfo=None), parsed.utcoffset(), is_bare_date)
+    is_month = not re.search("%[djuwaA]", date_format)
+    days = calendar.monthrange(parsed.year, parsed.month)[1] * is_month
+    is_bare_date = not re.search("%[HIX]", date_format)
+    return Moment(parsed.replace(tzinfo=None), parsed.utcoffset(), is_bare_date, days)
 
 
-def _by_format(column: Column, cell: str, date_format: str) -> Moment:
-    moment = formatted(cell, date_format)
-    if moment is not None:
-        return moment
-    if isinstance(cell, DateCell):
-        raise column.fault(
-            cell,
-            "is a date cell among dates that are not. A spreadsheet that converts only some "
-            "dates often swaps their day and month. Check them, and write them all in one way.",
-        )
-    raise column.fault(cell, f"is not a date in the --date-format {date_format}. Correct either.")
+def _from_number(number: float, date_format: str) -> Moment | None:
+    if date_format == EXCEL:
+        if not _EXCEL_RANGE[0] <= number < _EXCEL_RANGE[1] - 1:
+            return None
+        since = datetime.timedelta(seconds=round(number * 86_400))
+        return Moment(_EXCEL_ZERO + since, None, number.is_integer())
+    # Each finer unit starts where the coarser one has passed the year 5000.
+    for seconds in (number / 1000**power for power in range(4)):
+        if 0 <= seconds < _MOST_UNIX_SECONDS:
+            return Moment(_UNIX_ZERO + datetime.timedelta(seconds=seconds), datetime.timedelta(0))
+    return None
+
+
+def week_start(year: int, week: int, weeks: str | None) -> datetime.datetime:
+    """Week 1 is the one that holds 4 January. ISO weeks start on Monday, MMWR weeks on Sunday."""
+
+    def first(year: int) -> datetime.datetime:
+        fourth = datetime.datetime(year, 1, 4)
+        return fourth - _DAY * ((fourth.weekday() + (weeks == "mmwr")) % 7)
+
+    start = first(year) + _DAY * 7 * (week - 1)
+    if week < 1 or start >= first(year + 1):
+        raise ValueError(f"{year} has no week {week}")
+    return start
+
+
+def _by_spelling(column: Column, cells: list[str], weeks: str | None) -> list[Moment]:
+    spellings = {cell: _complete_spelling(column, cell) for cell in cells}
+    unnamed = {cell: parts for cell, parts in spellings.items() if parts.order == "week or month"}
+    order = "week" if weeks or any(parts.fields[1] > 12 for parts in unnamed.values()) else "month"
+    spellings |= {
+        cell: parts._replace(order=order, layout=order) for cell, parts in unnamed.items()
+    }
+    _require_one_format(column, spellings)
+    month_first = _is_month_first(column, spellings)
+    return [_moment(column, cell, spellings[cell], month_first, weeks) for cell in cells]
 
 
 def _complete_spelling(column: Column, cell: str) -> Spelling:
     parts = spelling(cell)
-    if parts is None:
+    if parts is None or parts.order == "range":
         raise column.fault(cell, f"is not a date. Write one, {_ISO}, or pass --date-format.")
-    if parts.order == "partial":
-        raise column.fault(cell, f"lacks its year or its day. Write whole dates, {_ISO}.")
+    if parts.order == "no year":
+        as_month = f"If it is a month and year, pass {_format_flag(parts.layout)}. Otherwise g"
+        cure = (as_month if parts.layout else "G") + "ive the year of the first case: --year YYYY."
+        raise column.fault(cell, f"lacks its year. {cure}")
     if parts.order == "short":
-        formats = dict.fromkeys([parts.layout, _swap_day_and_month(parts.layout)])
         raise column.fault(
-            cell,
-            "has a two-digit year. Write years in full, or pass --date-format, "
-            f"such as {' or '.join(map(_for_the_shell, formats))}.",
+            cell, f"has a two-digit year. Pass {_either_order(column, cell, parts)}."
         )
     return parts
 
 
+def _either_order(column: Column, cell: str, parts: Spelling) -> str:
+    """The formats that a cell could have, less any that another row rules out."""
+    layouts = list(dict.fromkeys([parts.layout, re.sub(r"%d(.)%m", r"%m\1%d", parts.layout)]))
+    if parts.order == "short":
+        layouts.append(re.sub(r"%d(.)%m(.)%y", r"%y\1%m\2%d", parts.layout))
+    sample = [cell, *list(dict.fromkeys(column.cells))[:2_000]]
+    read = {
+        layout: {m.local for other in sample if (m := formatted(other, layout))}
+        for layout in layouts
+    }
+    most = max(map(len, read.values()))
+    layouts = [layout for layout, dates in read.items() if len(dates) == most]
+    # The reading with the shortest span is the likeliest, and is named first.
+    if most and parts.order == "short":
+        layouts.sort(key=lambda layout: max(read[layout]) - min(read[layout]))
+    first, *others = map(_format_flag, layouts)
+    return " or ".join([first, *(other.removeprefix("--date-format ") for other in others)])
+
+
+def _format_flag(layout: str) -> str:
+    return flag("--date-format", layout)
+
+
 def _require_one_format(column: Column, spellings: dict[str, Spelling]) -> None:
-    has_times = any(parts.time_of_day for parts in spellings.values())
+    def style(parts: Spelling) -> tuple[str, bool]:
+        day = "" if parts.order == "ymd" else re.split("[ T]%[HI]", parts.layout)[0]
+        return day, parts.zone is None
 
-    def style(cell: str, parts: Spelling) -> tuple[object, ...]:
-        is_timed = has_times and (parts.time_of_day is not None or isinstance(cell, DateCell))
-        return re.split("[ T]%[HI]", parts.layout)[0], is_timed, parts.zone is None
-
-    styles = {cell: style(cell, parts) for cell, parts in spellings.items()}
+    styles = {cell: style(parts) for cell, parts in spellings.items()}
     usual = Counter(styles.values()).most_common(1)[0][0]
     example = next(cell for cell in styles if styles[cell] == usual)
-    for cell, its_style in styles.items():
-        if its_style != usual:
-            raise column.fault(
-                cell,
-                f"is not written like {_cited(column, example)}, so the date formats are mixed. "
-                f"Write every date in one format, {_ISO}.",
-            )
+    for cell in (cell for cell in styles if styles[cell] != usual):
+        cure = f"Write every date in one format, {_ISO}."
+        clear, doubtful = sorted([cell, example], key=lambda each: spellings[each].order == "open")
+        is_curable = not isinstance(clear, DateCell) and spellings[clear].order == "ymd"
+        if is_curable and spellings[doubtful].order == "open":
+            cure = f"Check them, then pass {_either_order(column, doubtful, spellings[doubtful])}."
+        raise column.fault(
+            cell,
+            f"is not written like {_cited(column, example)}, so the date formats are mixed. {cure}",
+        )
 
 
 def _is_month_first(column: Column, spellings: dict[str, Spelling]) -> bool:
@@ -133,29 +187,51 @@ def _is_month_first(column: Column, spellings: dict[str, Spelling]) -> bool:
         )
     for cell, (first, second) in pairs.items():
         if not (day_first or month_first or first == second):
-            layout = spellings[cell].layout
+            formats = _either_order(column, cell, spellings[cell])
             raise column.fault(
                 cell,
-                f"could be {first} {calendar.month_name[second]} or "
-                f"{second} {calendar.month_name[first]}. Pass --date-format "
-                f"{_for_the_shell(layout)} or {_for_the_shell(_swap_day_and_month(layout))}.",
+                f"could be {first} {calendar.month_name[second]} or {second} "
+                f"{calendar.month_name[first]}. Pass {formats}.",
             )
     return bool(month_first)
 
 
-def _moment(column: Column, cell: str, parts: Spelling, month_first: bool) -> Moment:
+def _moment(
+    column: Column, cell: str, parts: Spelling, month_first: bool, weeks: str | None
+) -> Moment:
     try:
-        if parts.order == "week":
-            midnight = datetime.datetime.fromisocalendar(parts.fields[0], parts.fields[1], 1)
-        else:
-            year, month, day = parts.fields
-            if parts.order == "open" and not month_first:
-                month, day = day, month
-            midnight = datetime.datetime(year, month, day)
+        midnight, days = _start_and_days(parts, month_first, weeks)
         local = midnight + (parts.time_of_day or datetime.timedelta(0))
     except (ValueError, OverflowError):
-        raise _no_such_date(column, cell) from None
-    return Moment(local, parts.zone, parts.time_of_day is None)
+        if parts.layout != "week":
+            raise _no_such_date(column, cell) from None
+        own, other = ("MMWR", "iso") if weeks == "mmwr" else ("ISO", "mmwr")
+        cure = "Correct it. Early January may belong to the last week of the year before."
+        with contextlib.suppress(ValueError):
+            week_start(parts.fields[0], parts.fields[1], other)
+            cure = f"If these are {other.upper()} weeks, pass --weeks {other}."
+        raise column.fault(cell, f"is not a week in the {own} calendar. {cure}") from None
+    return Moment(local, parts.zone, parts.time_of_day is None, days)
+
+
+def _start_and_days(
+    parts: Spelling, month_first: bool, weeks: str | None
+) -> tuple[datetime.datetime, int]:
+    year, part, *rest = parts.fields
+    match parts.order:
+        case "iso week" | "week":
+            return week_start(year, part, weeks), 7
+        case "weekday":
+            return week_start(year, part, weeks) + _DAY * (rest[0] - 1), 0
+        case "month":
+            return datetime.datetime(year, part, 1), calendar.monthrange(year, part)[1]
+        case "day of year":
+            if not 1 <= part <= 365 + calendar.isleap(year):
+                raise ValueError(f"{year} has no day {part}")
+            return datetime.datetime(year, 1, 1) + _DAY * (part - 1), 0
+        case "open" if not month_first:
+            return datetime.datetime(year, rest[0], part), 0
+    return datetime.datetime(year, part, rest[0]), 0
 
 
 def _no_such_date(column: Column, cell: str) -> InputError:
@@ -164,11 +240,3 @@ def _no_such_date(column: Column, cell: str) -> InputError:
 
 def _cited(column: Column, cell: str) -> str:
     return f"{quoted(cell)} ({column.place(column.cells.index(cell))})"
-
-
-def _swap_day_and_month(layout: str) -> str:
-    return re.sub(r"%d(.)%m", r"%m\1%d", layout)
-
-
-def _for_the_shell(layout: str) -> str:
-    return f'"{layout}"' if " " in layout else layout

@@ -1,105 +1,172 @@
-"""From a column of cells to times, or to counts."""
+"""From a column of cells to times: numbers, dates, or periods such as weeks."""
 
-import datetime
-import re
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsir.data.cells import MISSING, NEVER, Column, as_number, is_number
-from jaxsir.data.times import dates
-from jaxsir.data.times.spellings import spelling
+from jaxsir.data.cells import (
+    COMMA_THOUSANDS,
+    MISSING,
+    NEVER,
+    Column,
+    as_number,
+    codes_of,
+    is_number,
+    plain_numbers,
+)
+from jaxsir.data.options import PLAIN_NUMBERS, ReadOptions
+from jaxsir.data.times.clock import Clock
+from jaxsir.data.times.dates import week_start
+from jaxsir.data.times.spellings import range_ends, spelling
+from jaxsir.data.times.timestamps import DAY, Stamps, read_stamps, shift_to_dates
 from jaxsir.numerics.checks import InputError
-
-_COMMA_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
-_POINT_THOUSANDS = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")
 
 
 class Times(NamedTuple):
-    """A time for each row: numbers with inf for never, or dates with NaT for never."""
+    """A time for each row: numbers with inf for never, or dates with NaT for never.
+
+    Attributes:
+        clock: It has no origin yet.
+        days: How many days each row covers, if the rows say so, as weeks and months do.
+    """
 
     values: np.ndarray
-    zone: datetime.timedelta | None = None
-    date_format: str | None = None
-    are_weeks: bool = False
+    clock: Clock = Clock()
+    days: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
+
+    def only(self, rows: np.ndarray) -> "Times":
+        """The times of some rows."""
+        days = None if self.days is None else self.days[rows]
+        return self._replace(values=self.values[rows], days=days)
 
 
-def read_times(column: Column, date_format: str | None = None) -> Times:
+def read_times(column: Column, options: ReadOptions, has_counts: bool = False) -> Times:
     """The times in a column, as dates if most of its cells are dates, and otherwise as numbers."""
-    cells = [cell for cell in dict.fromkeys(column.cells) if not NEVER.fullmatch(cell)]
-    for cell in filter(MISSING.fullmatch, cells):
+    is_dated = options.date_format is not None or _are_dates(column.cells)
+    is_dated = is_dated and options.date_format != PLAIN_NUMBERS
+    if not is_dated and (numbers := plain_numbers(column.cells)) is not None:
+        return Times(numbers)
+    # Finding the few repeats among a million timestamps costs more than reading them again.
+    sample = column.cells[::50]
+    is_varied = len(sample) > 2_000 and len(set(sample)) > 0.95 * len(sample)
+    levels = column.cells if is_varied else list(dict.fromkeys(column.cells))
+    wordy = [cell for cell in levels if not cell[:1].isdigit()]
+    for cell in filter(MISSING.fullmatch, wordy):
         raise InputError(
             f'{column.place(column.cells.index(cell))}: the removal time is missing ("{cell}"). '
-            "A case with an unknown time cannot be fitted: give its time, or an estimate. "
-            "Only Inf marks a person who was never infected."
+            "Give its time, or Inf for a person who was never infected. To leave out such cases, "
+            'use read_cases with missing="drop".'
         )
-    if cells and (date_format is not None or _are_dates(cells)):
-        return _dates(column, cells, date_format)
-    decimal_comma = _uses_decimal_commas(column, cells)
-    numbers = {cell: as_number(cell, decimal_comma) for cell in cells}
-    for cell in (cell for cell in cells if numbers[cell] is None):
-        if spelling(cell):
-            raise column.fault(cell, "is a date among numbers. Write every time in one format.")
-        if is_number(cell):
-            raise column.fault(cell, "has a comma where other rows have points. Use points.")
-        raise column.fault(
-            cell, "is not a removal time. Write a number such as 2.5, or a date such as 2021-04-03."
-        )
-    return Times(np.array([numbers.get(cell, np.inf) for cell in column.cells], np.float64))
+    cells, rows = levels, codes_of(column.cells, levels)
+    if never := set(filter(NEVER.fullmatch, wordy)):
+        is_timed = np.array([cell not in never for cell in levels])
+        cells = list(itertools.compress(levels, is_timed))
+        rows = np.where(is_timed, np.cumsum(is_timed) - 1, -1)[rows]
+    if cells and is_dated:
+        return _dates(column, cells, rows, options, has_counts)
+    return Times(np.append(_numbers(column, cells), np.inf)[rows])
 
 
 def _are_dates(cells: list[str]) -> bool:
-    """Whether distinct cells are better read as dates than as numbers."""
-    sample = cells[:: len(cells) // 200 + 1]
+    """Whether cells are better read as dates than as numbers."""
+    some = list(dict.fromkeys(cells[:: len(cells) // 20_000 + 1]))
+    some = some if len(some) > 2 else list(dict.fromkeys(cells))
+    sample = some[:: len(some) // 200 + 1]
     dated = [spelling(cell) is not None for cell in sample]
     others = [cell for cell, is_date in zip(sample, dated, strict=True) if not is_date]
     return any(dated) and sum(dated) >= sum(map(is_number, others))
 
 
-def read_counts(column: Column) -> np.ndarray:
-    """The numbers in a column of counts. Whether they are whole is checked apart."""
-    cells = list(dict.fromkeys(column.cells))
-    # Where some counts are written with no decimals, three digits after a mark are thousands.
-    has_plain = any(map(str.isdecimal, cells))
-    numbers = {}
-    for cell in cells:
-        if MISSING.fullmatch(cell):
-            raise InputError(
-                f'{column.place(column.cells.index(cell))}: the count is missing ("{cell}"). '
-                "Give the number of cases, or 0 if there were none."
-            )
-        is_grouped = _COMMA_THOUSANDS.fullmatch(cell)
-        if (is_grouped and not has_plain) or (has_plain and _POINT_THOUSANDS.fullmatch(cell)):
-            raise column.fault(cell, "could have decimals or thousands. Write only the digits.")
-        numbers[cell] = as_number(cell.replace(",", "") if is_grouped else cell, True)
-        if numbers[cell] is None:
-            raise column.fault(cell, "is not a count. Write a whole number of cases.")
-    return np.array([numbers[cell] for cell in column.cells], np.float64)
-
-
-def _dates(column: Column, cells: list[str], date_format: str | None) -> Times:
-    moments = dates.read_dates(column, cells, date_format)
-    # Midnights are dates, which a change to summer time must not move by an hour.
-    has_times = any(moment.local.time() != datetime.time() for moment in moments.values())
-    zone = min(moments.values(), key=lambda moment: moment.local).zone if has_times else None
-    values = {cell: moment.in_zone(zone) for cell, moment in moments.items()}
-    never = np.datetime64("NaT", "us")
-    parts = spelling(cells[0])
-    return Times(
-        np.array([values.get(cell, never) for cell in column.cells], "M8[us]"),
-        zone,
-        date_format,
-        are_weeks=parts is not None and parts.order == "week",
+def _numbers(column: Column, cells: list[str]) -> np.ndarray:
+    decimal_comma = _uses_decimal_commas(column, cells)
+    numbers = [as_number(cell, decimal_comma) for cell in cells]
+    if None not in numbers:
+        return np.array(numbers, np.float64)
+    cell = cells[numbers.index(None)]
+    if spelling(cell):
+        raise column.fault(cell, "is a date among numbers. Write every time in one format.")
+    if is_number(cell):
+        raise column.fault(cell, "has a comma where other rows have points. Use points.")
+    raise column.fault(
+        cell, "is not a removal time. Write a number such as 2.5, or a date such as 2021-04-03."
     )
 
 
 def _uses_decimal_commas(column: Column, cells: list[str]) -> bool:
     """Whether commas inside times are decimal commas. They may be separating thousands."""
     with_comma = [cell for cell in cells if "," in cell]
-    if with_comma and all(map(_COMMA_THOUSANDS.fullmatch, with_comma)):
+    if with_comma and all(map(COMMA_THOUSANDS.fullmatch, with_comma)):
         raise column.fault(
             with_comma[0],
             "has a comma that could mark decimals or thousands. "
             "Write decimals with a point, and thousands with nothing.",
         )
     return bool(with_comma) and not any("." in cell for cell in cells)
+
+
+def _dates(
+    column: Column, cells: list[str], rows: np.ndarray, options: ReadOptions, has_counts: bool
+) -> Times:
+    is_range = range_ends(cells[0]) is not None
+    stamps = (_ranges if is_range else read_stamps)(
+        column, cells, options.strptime if is_range else options.date_format, options.weeks
+    )
+    dated = np.flatnonzero(rows >= 0)
+    stamps = Stamps(*(array[rows[dated]] for array in stamps))
+    if len(dated) < len(rows):
+        column = column.only(dated)
+    shift, warnings = shift_to_dates(column, stamps, options, has_counts)
+    zone = None
+    if shift is not None:
+        local = (stamps.local + shift).astype("M8[D]")
+    elif np.isnat(stamps.zones).any():
+        local = stamps.local
+    else:
+        zone = stamps.zones[np.argmin(stamps.local)]
+        local = stamps.local + (zone - stamps.zones)
+    values, days = np.full(len(rows), "NaT", "M8[us]"), np.zeros(len(rows), np.int64)
+    values[dated], days[dated] = local, stamps.days
+    weeks = options.weeks
+    if not is_range and np.all(stamps.days == 7):
+        weeks = weeks or "iso"
+        warnings += _week_53_warnings(local, weeks) * has_counts
+    clock = Clock(zone=zone, shift=shift, date_format=options.date_format, weeks=weeks)
+    return Times(values, clock, days if stamps.days.all() else None, warnings)
+
+
+def _ranges(column: Column, cells: list[str], date_format: str | None, weeks: str | None) -> Stamps:
+    """The start of each range, and its days. The last is included, unless the next range has it."""
+    ends = [range_ends(cell) or (cell, cell) for cell in cells]
+    halves = [half for pair in ends for half in pair]
+    both = Column(halves, lambda index: column.place(column.cells.index(cells[index // 2])))
+    stamps = read_stamps(both, halves, date_format, weeks)
+    starts, stops = stamps.local[::2], stamps.local[1::2]
+    for index in np.flatnonzero(stops < starts).tolist():
+        raise column.fault(cells[index], "ends before it starts. Correct it.")
+    is_open = np.isin(stops[stops > starts], starts).any()
+    days = (stops - starts) // DAY + (not is_open)
+    order = np.argsort(starts, kind="stable")
+    gaps = np.diff(starts[order]) // DAY
+    is_same = (gaps == 0) & (np.diff(days[order]) == 0)
+    for index in np.flatnonzero((gaps < np.maximum(days[order], 1)[:-1]) & ~is_same).tolist():
+        raise column.fault(
+            cells[order[index + 1]], f'overlaps "{cells[order[index]]}". Correct either.'
+        )
+    return Stamps(starts, stamps.zones[::2], stamps.is_bare_date[::2], np.maximum(days, 1))
+
+
+def _week_53_warnings(starts: np.ndarray, weeks: str) -> tuple[str, ...]:
+    """A table made with 52 weeks to every year leaves a hole in the years that have 53."""
+    days = np.unique(starts).astype("M8[D]")
+    for before in days[:-1][np.diff(days) == 14 * DAY].tolist():
+        if (
+            before.month == 12
+            and (week_start(before.year + 1, 1, weeks).date() - before).days == 14
+        ):
+            return (
+                f"{before.year} has an {weeks.upper()} week 53, which has no row, and so is taken "
+                "to have had no cases. Check whose weeks these are: --weeks iso or mmwr.",
+            )
+    return ()

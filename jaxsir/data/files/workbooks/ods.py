@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from xml.etree.ElementTree import Element, fromstring, iterparse
 
 from jaxsir.data.cells import as_cell
-from jaxsir.data.files.workbook_cells import Shows, Style, iso_cell, number_cell
-from jaxsir.data.files.workbook_grid import Block, Choice, Grid
-from jaxsir.data.files.workbook_zip import Archive
+from jaxsir.data.files.workbooks.archive import Archive
+from jaxsir.data.files.workbooks.cell_formats import Shows, Style, iso_cell, number_cell
+from jaxsir.data.files.workbooks.grid import Block, Choice, Grid
 from jaxsir.data.tables.table import Sheet
 
 _OFFICE, _TABLE, _TEXT, _STYLE, _NUMBER = (

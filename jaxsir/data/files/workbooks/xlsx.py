@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator
 from xml.etree.ElementTree import Element, fromstring, iterparse
 
 from jaxsir.data.cells import as_cell
-from jaxsir.data.files.workbook_cells import (
+from jaxsir.data.files.workbooks.archive import Archive
+from jaxsir.data.files.workbooks.cell_formats import (
     UNCALCULATED,
     Shows,
     Style,
@@ -16,8 +17,7 @@ from jaxsir.data.files.workbook_cells import (
     iso_cell,
     number_cell,
 )
-from jaxsir.data.files.workbook_grid import Block, Choice, Grid, check_workbook_size
-from jaxsir.data.files.workbook_zip import Archive
+from jaxsir.data.files.workbooks.grid import Block, Choice, Grid, check_workbook_size
 from jaxsir.data.tables.table import Sheet
 
 _TRUE, _FALSE = ("1", "true"), ("0", "false")

@@ -3,7 +3,7 @@
 import io
 import zipfile
 
-from jaxsir.data.files.workbook_grid import too_large
+from jaxsir.data.files.workbooks.grid import too_large
 from jaxsir.data.limits import MOST_UNPACKED_BYTES
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxsir.data.cells import as_cell
-from jaxsir.data.files.workbook_cells import Style, format_shows, number_cell
-from jaxsir.data.files.workbook_grid import Block, Choice, Grid, too_large
+from jaxsir.data.files.workbooks.cell_formats import Style, format_shows, number_cell
+from jaxsir.data.files.workbooks.grid import Block, Choice, Grid, too_large
 from jaxsir.data.limits import MOST_XLS_BYTES
 from jaxsir.data.tables.table import Sheet
 from jaxsir.numerics.checks import InputError

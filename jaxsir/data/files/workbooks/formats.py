@@ -8,11 +8,11 @@ slower, cannot open Strict Open XML, and tells nothing of merged or hidden cells
 from collections.abc import Iterator
 
 from jaxsir.data.cells import quoted
-from jaxsir.data.files.workbook_grid import Choice, check_workbook_size
-from jaxsir.data.files.workbook_ods import ods_sheets
-from jaxsir.data.files.workbook_xls import xls_sheets
-from jaxsir.data.files.workbook_xlsx import xlsx_sheets
-from jaxsir.data.files.workbook_zip import Archive
+from jaxsir.data.files.workbooks.archive import Archive
+from jaxsir.data.files.workbooks.grid import Choice, check_workbook_size
+from jaxsir.data.files.workbooks.ods import ods_sheets
+from jaxsir.data.files.workbooks.xls import xls_sheets
+from jaxsir.data.files.workbooks.xlsx import xlsx_sheets
 from jaxsir.data.tables.table import Sheet
 from jaxsir.numerics.checks import InputError
 
@@ -20,7 +20,7 @@ _ZIP, _COMPOUND_FILE = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 _PASSWORD = "has a password. Open it, and save a copy without one."
 
 
-def is_archive(data: bytes) -> bool:
+def is_workbook(data: bytes) -> bool:
     """Whether a file is one of the containers that workbooks come in."""
     return data.startswith((*_ZIP, _COMPOUND_FILE))
 

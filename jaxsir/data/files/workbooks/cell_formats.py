@@ -5,9 +5,14 @@ import enum
 import re
 from typing import NamedTuple
 
-from jaxsir.data.cells import DateCell, as_cell
+from jaxsir.data.cells import DateCell, Duration, Unusable, as_cell
 
-UNCALCULATED = "formula with no saved value"
+# LibreOffice keeps the zeros of uncalculated formulas unless it is told to recalculate.
+RECALCULATE = (
+    "Open the workbook, recalculate it (Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in LibreOffice), "
+    "and save it."
+)
+UNCALCULATED = Unusable("formula with no saved value", RECALCULATE)
 
 _DAY = datetime.timedelta(days=1)
 _ZERO, _ZERO_1904 = datetime.datetime(1899, 12, 30), datetime.datetime(1904, 1, 1)
@@ -40,10 +45,6 @@ class Style(NamedTuple):
 
     shows: Shows = Shows.NUMBER
     is_struck: bool = False
-
-
-class Duration(str):
-    """The number of days in a cell that shows hours and minutes."""
 
 
 class CoarseDate(str):
@@ -89,7 +90,8 @@ def number_cell(number: float, shows: Shows, from_1904: bool = False) -> str:
             return _date_cell((_ZERO_1904 if from_1904 else _ZERO) + since, shows)
     except (OverflowError, ValueError):
         pass
-    return f"number {as_cell(number)} formatted as a date"
+    cure = "Change its format or, if it is a date, write that as text."
+    return Unusable(f"number {as_cell(number)} formatted as a date", cure)
 
 
 def iso_cell(text: str, shows: Shows) -> str:

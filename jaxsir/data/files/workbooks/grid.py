@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from jaxsir.data.files.workbook_cells import UNCALCULATED, CoarseDate, Duration
+from jaxsir.data.cells import Unusable
+from jaxsir.data.files.workbooks.cell_formats import RECALCULATE, UNCALCULATED, CoarseDate
 from jaxsir.data.limits import MOST_CELLS, MOST_COLUMNS, MOST_WORKBOOK_ROWS
 from jaxsir.data.tables.table import VALUES, Kind, Row, Sheet, kind_of
 from jaxsir.numerics.checks import InputError
@@ -13,11 +14,8 @@ from jaxsir.numerics.checks import InputError
 # Given a sheet's name and whether it is visible, says whether to read it.
 Choice = Callable[[str, bool], bool]
 
-_UNDER_A_NUMBER = "merged with the number above"
-# LibreOffice keeps the zeros of uncalculated formulas unless it is told to recalculate.
-_RECALCULATE = (
-    "Open the workbook, recalculate it (Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in LibreOffice), "
-    "and save it."
+_UNDER_A_NUMBER = Unusable(
+    "blank, merged with the number above", "Unmerge them, and fill in each row."
 )
 
 
@@ -122,13 +120,13 @@ class Grid:
         if zeros := self._zero_results - self._other_results:
             warnings.append(
                 f"Every formula in {_columns(zeros)} gives 0, as if it was never calculated. "
-                f"{_RECALCULATE}"
+                f"{RECALCULATE}"
             )
         if self._other_results and (self.is_manual or self.never_calculated):
             why = "is set to calculate manually" if self.is_manual else "is due to be recalculated"
             warnings.append(
                 f"The workbook {why}, so the saved values of its formulas may be out of date. "
-                f"{_RECALCULATE}"
+                f"{RECALCULATE}"
             )
         return Sheet(rows, warnings=tuple(warnings))
 
@@ -141,20 +139,16 @@ class Grid:
 
     def _settle_columns(self) -> Iterator[str]:
         """Decide between the months that are shown and the dates that are stored, and warn."""
-        durations, uncalculated = set(), set()
+        uncalculated = set()
         coarse: dict[int, list[tuple[list[str], CoarseDate]]] = defaultdict(list)
         for cells in self._rows.values():
             for column, cell in enumerate(cells):
                 if cell is UNCALCULATED:
                     uncalculated.add(column)
-                elif type(cell) is Duration:
-                    durations.add(column)
                 elif type(cell) is CoarseDate:
                     coarse[column].append((cells, cell))
         if uncalculated:
-            yield f"Formulas in {_columns(uncalculated)} were never calculated. {_RECALCULATE}"
-        if durations:
-            yield f"Durations in {_columns(durations)} are read as numbers of days: 36:00 is 1.5."
+            yield f"Formulas in {_columns(uncalculated)} were never calculated. {RECALCULATE}"
         for column, found in coarse.items():
             # With one date for each month, the day is only what a spreadsheet fills in.
             if len({cell.stored for _, cell in found}) > len({cell for _, cell in found}):

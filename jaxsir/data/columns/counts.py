@@ -1,0 +1,100 @@
+"""From a column of counts, however it is kept, to the new cases of each row."""
+
+import numpy as np
+
+from jaxsir.data.cells import counted, read_counts
+from jaxsir.data.columns import running_totals
+from jaxsir.data.columns.date_parts import Parts
+from jaxsir.data.columns.running_totals import NewCases
+from jaxsir.data.columns.series import check_sum, repeated_row_warnings, repeated_time, series_of
+from jaxsir.data.intervals.record import whole_counts
+from jaxsir.data.options import ReadOptions
+from jaxsir.data.tables.table import Field, Kind, Table
+from jaxsir.data.tables.vocabulary import Meaning, says_prevalence
+from jaxsir.data.times.values import Times
+from jaxsir.numerics.checks import InputError
+
+
+def new_cases(
+    table: Table, parts: Parts, field: Field, times: Times, options: ReadOptions
+) -> NewCases:
+    """The count of each row, or NaN for one that says nothing."""
+    counts = read_counts(table.column(field))
+    distinct, when = np.unique(times.values, return_inverse=True)
+    # Rows that count those never infected share no time.
+    never = np.flatnonzero(~np.isfinite(times.values))
+    when[never] += np.arange(len(never))
+    labels = [f for f in table.fields if f not in (*parts.fields, field) and _could_label(f)]
+    series = series_of(labels, when)
+    warnings: tuple[str, ...] = ()
+    if when.max() + 1 < len(when):
+        if not options.sum:
+            raise repeated_time(table, parts.times, when, series)
+        if options.cumulative and not series.fields:
+            raise InputError(
+                "Several running totals share a time, and no column says which series each is "
+                "in. Add such a column, or keep one series with --where COLUMN=VALUE."
+            )
+        check_sum(table, labels, when, counts, options)
+        warnings += repeated_row_warnings(table, counts) if labels else ()
+    order = np.lexsort([when, series.codes])
+    in_order = np.split(order, np.flatnonzero(np.diff(series.codes[order])) + 1)
+    if options.cumulative:
+        for row in never[:1].tolist():
+            raise InputError(f"{table.place(row)}: a running total needs a finite time. Delete it.")
+        whole_counts(np.nan_to_num(counts), table.place)
+        steps = _steps(distinct)[when]
+        found = running_totals.differenced(field, counts, in_order, steps, table.place, options)
+    else:
+        if options.cumulative is None:
+            # A place that misses a day makes the sum of totals fall, so one is judged alone too.
+            largest = counts[max(in_order, key=lambda rows: np.nansum(counts[rows]))]
+            each = [np.bincount(when, counts), *([largest] if series.fields else [])]
+            doubts = [running_totals.doubts(field, c, options.until is not None) for c in each]
+            warnings += max(doubts)
+        found = _as_they_are(table, field, counts, in_order, options)
+    return found._replace(warnings=warnings + found.warnings)
+
+
+def _could_label(field: Field) -> bool:
+    is_measured = field.meaning.is_amount or field.meaning is Meaning.TIME
+    return field.kind is Kind.TEXT or not is_measured
+
+
+def _steps(distinct: np.ndarray) -> np.ndarray:
+    """A number for each distinct time, which rises by 2 where a row is left out before it."""
+    with np.errstate(all="ignore"):
+        gaps = np.diff(distinct).astype(np.float64)
+        return np.cumsum([0, *np.where(gaps > 1.5 * gaps.min(initial=np.inf), 2, 1)])
+
+
+def _as_they_are(
+    table: Table, field: Field, counts: np.ndarray, series: list[np.ndarray], options: ReadOptions
+) -> NewCases:
+    """Counts of new cases, once any blanks and corrections among them are dealt with."""
+    warnings: tuple[str, ...] = ()
+    if blanks := np.flatnonzero(np.isnan(counts)).tolist():
+        if options.blanks == "refuse":
+            more = f", as are {len(blanks) - 1:,} more" if len(blanks) > 1 else ""
+            raise InputError(
+                f'{table.place(blanks[0])}: the count is missing ("{field.cells[blanks[0]]}")'
+                f"{more}. Times at which nobody counted cannot be fitted. If there were no "
+                "cases, pass --blanks zero."
+            )
+        counts = np.nan_to_num(counts)
+        warnings += (f"{counted(len(blanks), 'blank count')} stood for no cases.",)
+    for row in np.flatnonzero(counts < 0)[:1].tolist():
+        if options.falls == "refuse":
+            raise InputError(
+                f"{table.place(row)}: the count {counts[row]:.10g} is negative. If it withdraws "
+                "earlier cases, take it off the latest of them with --falls backfill."
+            )
+        whole_counts(np.abs(counts), table.place)
+        counts, lowered = running_totals.backfilled(counts, series, table.place)
+        warnings += lowered
+    if says_prevalence(field.heading):
+        warnings += (
+            f"The column {field} seems to count those who are ill at each time. It is read as "
+            "new cases, which counts each person once for every row in which they are ill.",
+        )
+    return NewCases(whole_counts(counts, table.place), warnings)

@@ -1,0 +1,86 @@
+"""Rows with no time, which are refused unless the user has them left out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsir.data.cells import MISSING, NEVER, Unusable, counted, quoted, read_counts
+from jaxsir.data.columns.date_parts import Parts
+from jaxsir.data.columns.selection import value_of, where
+from jaxsir.data.options import ReadOptions
+from jaxsir.data.tables.table import Field, Kind, Table
+from jaxsir.data.times.spellings import month_named
+from jaxsir.numerics.checks import InputError
+
+_MOST_VALUES, _MOST_NAMED = 4, 5
+
+
+class Timed(NamedTuple):
+    """The rows that have a time, how many do not, and what to say of those."""
+
+    table: Table
+    left_out: int = 0
+    warnings: tuple[str, ...] = ()
+
+
+def with_times(table: Table, parts: Parts, counts: Field | None, options: ReadOptions) -> Timed:
+    """The table without the rows that lack their time, or a part of it."""
+    lacking = np.zeros(len(table.row_numbers), bool)
+    for field in parts.fields:
+        if untimed := {c for c in field.cells if not c[:1].isdigit() and _is_no_time(c)}:
+            lacking |= np.array([cell in untimed for cell in field.cells])
+    # In a column of words alone, reading it will name the first that is no time.
+    if not lacking.any() or (lacking.all() and parts.times.distinct):
+        return Timed(table)
+    if lacking.all():
+        raise InputError(f"There are no cases, as no row has a time in column {parts.times}.")
+    cases = np.ones(len(lacking)) if counts is None else read_counts(table.column(counts))
+    kept = Timed(table.only(np.flatnonzero(~lacking)), int(lacking.sum()))
+    if not (rows := np.flatnonzero(lacking & (np.nan_to_num(cases) != 0)).tolist()):
+        return kept
+    if options.cumulative:
+        share, effect = counted(len(rows), "running total"), ""
+    else:
+        share = f"{counted(cases[rows].sum(), 'case')} of {np.nansum(cases):,.15g}"
+        effect = " Any who were ill are fitted as if they were not."
+    if options.missing == "refuse":
+        raise _refusal(table, parts, lacking, rows[0], share)
+    places = "; ".join(map(table.place, rows[:_MOST_NAMED])) + "; ..." * (len(rows) > _MOST_NAMED)
+    return kept._replace(warnings=(f"Left out {share} that had no time ({places}).{effect}",))
+
+
+def _is_no_time(cell: str) -> bool:
+    """Whether a cell is blank, or only words such as "not ill"."""
+    if any(map(str.isdigit, cell)):
+        return False
+    return not (NEVER.fullmatch(cell) or month_named(cell) or isinstance(cell, Unusable))
+
+
+def _refusal(table: Table, parts: Parts, lacking: np.ndarray, row: int, share: str) -> InputError:
+    cell = next(filter(_is_no_time, (field.cells[row] for field in parts.fields)))
+    if MISSING.fullmatch(cell):
+        fault = f'the removal time is missing ("{cell}")'
+    else:
+        fault = (
+            f"{quoted(cell)} is not a {'date' if parts.times.kind is Kind.DATE else 'removal time'}"
+        )
+    advice = [f"{table.place(row)}: {fault}. In all, there is no time for {share}."]
+    if table.doubtful_header and row == 0:
+        advice.append("If this row is the header, pass --column NAME.")
+    if len(table.fields) > len(parts.fields):
+        cure = _separating(table, parts, lacking) or "--where COLUMN=VALUE"
+        advice.append(f"If they were not ill, keep the others with {cure}.")
+    return InputError(" ".join([*advice, "To leave them out, pass --missing drop."]))
+
+
+def _separating(table: Table, parts: Parts, lacking: np.ndarray) -> str | None:
+    """A `--where` that keeps just the rows with a time, if one column of few values can."""
+    for field in table.fields:
+        if field not in parts.fields and len(field.levels) <= min(_MOST_VALUES, len(lacking) - 1):
+            kept, others = (
+                {value_of(cell): cell for cell in reversed(dict.fromkeys(cells))}
+                for cells in (np.array(field.cells, object)[rows] for rows in (~lacking, lacking))
+            )
+            if not kept.keys() & others.keys():
+                return where(field, list(kept.values())[::-1])
+    return None

@@ -1,0 +1,93 @@
+"""The cases in their intervals: all that can be read from data without knowing the population."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsir.data.intervals.grid import LARGEST_TIME, Grid, as_written, check_span
+from jaxsir.data.intervals.outliers import far_time_warnings
+from jaxsir.data.intervals.record import Record, Rows, checked_rows
+from jaxsir.data.intervals.resolution import choose_resolution
+from jaxsir.data.intervals.spacing import uneven_starts
+from jaxsir.data.intervals.until import last_observed
+from jaxsir.data.options import ReadOptions
+from jaxsir.numerics.checks import InputError
+
+
+class Incidence(NamedTuple):
+    """The attributes of `Cases`, but for the population, and what is known of that.
+
+    Attributes:
+        resolution: None if the intervals differ in length. They then begin at `starts`, and
+            `obstacle` says why they cannot be fitted.
+        listed: The people in the data, with those never infected and those with no time.
+        lists_everyone: Whether those are the whole population: surely, or None for by default.
+    """
+
+    removal_times: np.ndarray
+    resolution: float | None
+    until: float | None
+    set_aside: int
+    origin: np.datetime64 | None
+    column: str | None
+    count_column: str | None
+    warnings: tuple[str, ...]
+    listed: int = 0
+    lists_everyone: bool | None = False
+    starts: np.ndarray | None = None
+    obstacle: str = ""
+
+    def curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """The start and count of each interval, or exact time, from the first case to the last."""
+        times = self.removal_times
+        if self.resolution:
+            grid = Grid(float(times[0]), self.resolution)
+            counts = np.bincount(grid.intervals(times).astype(np.int64))
+            return grid.point(np.arange(len(counts))), counts
+        starts = np.unique(times) if self.starts is None else self.starts
+        starts = starts[(starts >= times[0]) & (starts <= times[-1])]
+        return starts, np.bincount(np.searchsorted(starts, times))
+
+
+def incidence_of(record: Record, options: ReadOptions) -> Incidence:
+    """The cases that a record describes."""
+    rows = checked_rows(record)
+    _check_size(rows)
+    width, recorded, rows, warnings, obstacle = choose_resolution(
+        rows, options.resolution, options.until
+    )
+    times = np.repeat(as_written(rows.times) if width else rows.times.astype(float), rows.counts)
+    grid, until, starts = Grid(float(times[0]), width or 0.0), None, None
+    if width:
+        ends = " and ".join(map(rows.place, np.flatnonzero(rows.counts)[[0, -1]]))
+        check_span(grid, float(times[-1]), rows.clock, ends)
+        times = grid.point(grid.intervals(times))
+    elif width is None:
+        starts = uneven_starts(rows)
+    if options.until is not None:
+        until, doubts = last_observed(options.until, grid, rows, recorded, record.are_totals)
+        warnings += doubts
+    observed = times if until is None else times[times <= until]
+    warnings += far_time_warnings(rows, recorded if width is None else width)
+    return Incidence(
+        observed,
+        width,
+        until,
+        len(times) - len(observed),
+        rows.clock.origin,
+        record.column,
+        record.count_column,
+        record.warnings + record.times.warnings + warnings,
+        len(times) + rows.never_infected + record.left_out,
+        True if rows.never_infected else None if record.may_list_everyone else False,
+        starts,
+        obstacle,
+    )
+
+
+def _check_size(rows: Rows) -> None:
+    for index in np.flatnonzero(np.abs(rows.times.astype(float)) > LARGEST_TIME).tolist():
+        raise InputError(
+            f"{rows.place(index)}: the time {rows.times[index]:.10g} is past the limit of "
+            f"{LARGEST_TIME:g}. Correct it, or write Inf for a person who was never infected."
+        )
