@@ -266,7 +266,8 @@ def test_running_totals_with_blank_days(read):
 
 def test_each_places_running_total_is_differenced_apart(read):
     content = lines("day,place,total / 1,A,1 / 2,A,3 / 2,B,4 / 3,A,5 / 4,A,6 / 4,B,4")
-    assert curve(read(content, cumulative=True, sum=True)) == [1, 6, 2, 1]
+    for table in (content, content.replace("3,A", "3,a.")):
+        assert curve(read(table, cumulative=True, sum=True)) == [1, 6, 2, 1]
 
 
 def test_a_growing_outbreak_is_not_refused_for_rising(read):
@@ -312,6 +313,11 @@ def test_a_wide_table_of_running_totals(read):
     options = {"date_format": "%m/%d/%y", "cumulative": True}
     assert curve(read(WIDE, sum=True, **options)) == [1, 4, 3, 3]
     assert curve(read(WIDE, where="province=B", **options)) == [2, 0, 2]
+
+
+def test_a_wide_table_headed_by_a_spreadsheets_day_numbers(read):
+    cases = read(lines("ward,44299,44300,44301 / A,1,4,2"), date_format="excel")
+    assert (curve(cases), cases.when(0)) == ([1, 4, 2], "2021-04-13")
 
 
 def test_a_wide_table_with_totals_and_cases_of_no_date(read):

@@ -1,5 +1,7 @@
 """From a column of counts, however it is kept, to the new cases of each row."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxsir.data.cells import counted, read_counts
@@ -10,7 +12,7 @@ from jaxsir.data.columns.series import check_sum, repeated_row_warnings, repeate
 from jaxsir.data.intervals.record import whole_counts
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
-from jaxsir.data.tables.vocabulary import Meaning, says_prevalence
+from jaxsir.data.tables.vocabulary import Meaning, folded, says_prevalence
 from jaxsir.data.times.values import Times
 from jaxsir.numerics.checks import InputError
 
@@ -24,7 +26,8 @@ def new_cases(
     # Rows that count those never infected share no time.
     never = np.flatnonzero(~np.isfinite(times.values))
     when[never] += np.arange(len(never))
-    labels = [f for f in table.fields if f not in (*parts.fields, field) and _could_label(f)]
+    others = (each for each in table.fields if each not in (*parts.fields, field))
+    labels = [_spelled_alike(each) for each in others if _could_label(each)]
     series = series_of(labels, when)
     warnings: tuple[str, ...] = ()
     if when.max() + 1 < len(when):
@@ -59,6 +62,15 @@ def new_cases(
 def _could_label(field: Field) -> bool:
     is_measured = field.meaning.is_amount or field.meaning is Meaning.TIME
     return field.kind is Kind.TEXT or not is_measured
+
+
+def _spelled_alike(field: Field) -> Field:
+    """Labels that differ only in case, accents or a closing stop, each as it first appears."""
+    if field.kind is not Kind.TEXT or not field.has_repeats:
+        return field
+    first: dict[str, str] = {}
+    forms = {cell: first.setdefault(folded(cell).rstrip("."), cell) for cell in field.levels}
+    return replace(field, cells=[forms[cell] for cell in field.cells])
 
 
 def _steps(distinct: np.ndarray) -> np.ndarray:

@@ -167,7 +167,7 @@ def _on_gaps(
     if early := sum(end < max(ends) for end in ends):
         yield (
             f"The totals of {early:,} of the series stop before the others', and are taken to "
-            "have stayed the same."
+            "have stayed the same. If one was renamed instead, its cases are counted twice."
         )
     first, *later = np.trim_zeros(np.bincount(steps, counts)).tolist() or [0]
     if first >= 10 and first > max(later, default=first):

@@ -5,7 +5,7 @@ import numpy as np
 from jaxsir.data.cells import as_number, counted, flag, listed, quoted
 from jaxsir.data.options import Condition
 from jaxsir.data.tables.table import Field, Table
-from jaxsir.data.tables.vocabulary import words
+from jaxsir.data.tables.vocabulary import folded, words
 from jaxsir.numerics.checks import InputError
 
 _ILLNESS = frozenset(["ill", "sick", "case", "infected", "symptomatic", "illness"])
@@ -49,7 +49,7 @@ def _passing(table: Table, condition: Condition) -> np.ndarray:
 def value_of(cell: str) -> str | float:
     """What two cells share if they mean the same, as "Yes" and "yes" do, or 1 and 1.0."""
     number = as_number(cell) if len(cell) < 16 else None
-    return cell.casefold() if number is None else number
+    return folded(cell).rstrip(".") if number is None else number
 
 
 def not_ill_warnings(table: Table) -> tuple[str, ...]:

@@ -83,10 +83,10 @@ def check_sum(
     table: Table, labels: list[Field], when: np.ndarray, counts: np.ndarray, options: ReadOptions
 ) -> None:
     """Raise if adding the rows would count cases twice, or add deaths to them."""
-    chosen = [table.find(each.column, "--where") for each in options.where if each.keeps]
+    chosen = [table.find(each.column, "--where").number for each in options.where if each.keeps]
     counts = np.nan_to_num(counts)
     for field in labels:
-        if field in chosen or not 1 < len(field.levels) <= 2 * np.bincount(when).max():
+        if field.number in chosen or not 1 < len(field.levels) <= 2 * np.bincount(when).max():
             continue
         values = field.levels
         others = [value for value in values if not _NOT_CASES & set(words(value))]

@@ -130,7 +130,10 @@ def numbers_times(cells: list[str]) -> bool:
         return False
     in_step = sum(after - before == 1 for before, after in itertools.pairwise(numbers))
     is_named = len(words(cells[first - 1])) == 1 and meaning(cells[first - 1]) is Meaning.TIME
-    return is_named or in_step >= max(len(numbers) - 2, _FEWEST_NUMBERED_COLUMNS - 1)
+    # A spreadsheet's day numbers, by the day or the week.
+    steps = {after - before for before, after in itertools.pairwise(numbers)}
+    are_days = 20_000 < numbers[0] < 60_000 and steps in ({1}, {7})
+    return is_named or are_days or in_step >= max(len(numbers) - 2, _FEWEST_NUMBERED_COLUMNS - 1)
 
 
 def find_wide_header(rows: list[Row], most: int, date_format: str | None) -> int | None:

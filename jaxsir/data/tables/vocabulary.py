@@ -74,9 +74,15 @@ class Meaning(enum.Enum):
 
 def words(heading: str) -> list[str]:
     """The words of a heading, without letter case, accents or punctuation."""
-    spaced = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", heading))
-    plain = "".join(c for c in spaced.casefold() if not unicodedata.combining(c))
-    return re.findall(r"[^\W\d_]+|\d+", plain)
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", heading)
+    return re.findall(r"[^\W\d_]+|\d+", folded(spaced))
+
+
+def folded(text: str) -> str:
+    """Text without letter case or accents."""
+    return "".join(
+        c for c in unicodedata.normalize("NFKD", text).casefold() if not unicodedata.combining(c)
+    )
 
 
 def meaning(heading: str) -> Meaning:
