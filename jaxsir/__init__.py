@@ -4,25 +4,25 @@ The public names are those listed here, and in `__all__` of the modules among th
 """
 
 from jaxsir import interop, likelihood, mcmc, ready_made, report
-from jaxsir.analysis.answers import Answers, answers
-from jaxsir.analysis.calibrate import calibrate
-from jaxsir.analysis.calibration import Calibration
-from jaxsir.analysis.check import check
-from jaxsir.analysis.check_result import Check
-from jaxsir.analysis.estimate import Estimate, estimate
-from jaxsir.analysis.fit import fit, fit_latent_grid
-from jaxsir.analysis.forecast import Forecast, forecast
-from jaxsir.analysis.result import Fit, FitWarning
-from jaxsir.analysis.saving import load_fit, save_fit
-from jaxsir.analysis.simulation_grid import SimulationGrid, simulate_grid
+from jaxsir.analysis.calibration.calibrate import calibrate
+from jaxsir.analysis.calibration.result import Calibration
+from jaxsir.analysis.checking.check import check
+from jaxsir.analysis.checking.result import Check
+from jaxsir.analysis.ensembles.answers import Answers, answers
+from jaxsir.analysis.ensembles.simulation_grid import SimulationGrid, simulate_grid
+from jaxsir.analysis.estimation.estimate import Estimate, estimate
+from jaxsir.analysis.fitting.fit import fit, fit_latent_grid
+from jaxsir.analysis.fitting.result import Fit, FitWarning
+from jaxsir.analysis.forecasting.forecast import Forecast, forecast
+from jaxsir.analysis.saving.fit_files import load_fit, save_fit
 from jaxsir.data.cases import Cases
 from jaxsir.data.reading import read_cases
-from jaxsir.models.chain import MarkovChain
-from jaxsir.models.compartments import CompartmentModel
-from jaxsir.models.model_file import read_model
+from jaxsir.models.compartments.model import CompartmentModel
+from jaxsir.models.compartments.model_file import read_model
+from jaxsir.models.compartments.structure import Transition
+from jaxsir.models.markov_chain import MarkovChain
 from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
-from jaxsir.models.structure import Transition
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.results import EventType, Outbreak, Save, Status
 from jaxsir.simulation.simulate import simulate

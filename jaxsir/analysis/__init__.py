@@ -1,1 +1,1 @@
-"""Fitting, and judging a fit. Import the public names from `jaxsir`."""
+"""What jaxsir gives a user, one product a folder. Import the public names from `jaxsir`."""

@@ -12,7 +12,7 @@ import typer
 from jax import Array
 
 from jaxsir.data.cases import Cases
-from jaxsir.numerics.checks import InputError, whole_number
+from jaxsir.numerics.validation import InputError, whole_number
 
 Seed = Annotated[int, typer.Option(metavar="S", help="The same seed repeats a result exactly.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]

@@ -13,7 +13,7 @@ import jaxsir
 from jaxsir.cli import common
 from jaxsir.cli.common import Period
 from jaxsir.mcmc.samplers import NAMES
-from jaxsir.numerics.checks import enforce, positive
+from jaxsir.numerics.validation import enforce, positive
 
 _GAMMA = "SHAPE,RATE"
 

@@ -10,13 +10,13 @@ import typer
 
 import jaxsir
 from jaxsir.cli.cache import keep_compiled_programs
-from jaxsir.cli.calibrate import calibrate
-from jaxsir.cli.check import check
-from jaxsir.cli.fit import fit
-from jaxsir.cli.forecast import forecast
-from jaxsir.cli.read import read
-from jaxsir.cli.simulate import simulate
-from jaxsir.numerics.checks import InputError
+from jaxsir.cli.commands.calibrate import calibrate
+from jaxsir.cli.commands.check import check
+from jaxsir.cli.commands.fit import fit
+from jaxsir.cli.commands.forecast import forecast
+from jaxsir.cli.commands.read import read
+from jaxsir.cli.commands.simulate import simulate
+from jaxsir.numerics.validation import InputError
 
 app = typer.Typer(
     add_completion=False,

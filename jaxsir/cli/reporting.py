@@ -9,10 +9,10 @@ import jax
 
 import jaxsir
 from jaxsir.cli import common
-from jaxsir.cli.fitting import FitFlags
-from jaxsir.numerics.checks import InputError
-from jaxsir.numerics.files import replacing
-from jaxsir.report.fit_page import fit_page
+from jaxsir.cli.fit_flags import FitFlags
+from jaxsir.numerics.atomic_writes import replacing
+from jaxsir.numerics.validation import InputError
+from jaxsir.report.pages.fit_page import fit_page
 
 # Steps of a chain fold in small numbers, and a forecast the one before this.
 _CHECK_STREAM = 2**31 + 1

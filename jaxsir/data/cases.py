@@ -12,7 +12,7 @@ from jaxsir.data.intervals.record import from_arrays
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.times.clock import Clock
 from jaxsir.data.times.cycles import counted_on
-from jaxsir.numerics.checks import InputError, whole_number
+from jaxsir.numerics.validation import InputError, whole_number
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 NEVER = re.compile(r"\+?(inf|infinity|∞)", re.IGNORECASE)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxsir.data.cells import as_cell, as_number, quoted
-from jaxsir.numerics.checks import InputError, whole_number
+from jaxsir.numerics.validation import InputError, whole_number
 
 NO_COUNTS = "none"
 # The values of `date_format` that are not `strptime` formats.

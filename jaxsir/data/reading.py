@@ -19,7 +19,7 @@ from jaxsir.data.intervals.record import Record, from_arrays
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.layout import table_of
 from jaxsir.data.tables.table import VALUES, Sheet, Table
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 
 def read_cases(

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsir.models.sir import SIR
-from jaxsir.numerics.checks import InputError, Requirement, as_numbers, enforce, is_traced
 from jaxsir.numerics.packing import Shape
+from jaxsir.numerics.validation import InputError, Requirement, as_numbers, enforce, is_traced
 
 
 def common_shape(**shapes: Shape) -> Shape:

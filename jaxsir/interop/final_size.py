@@ -10,10 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsir.interop import batches
-from jaxsir.likelihood.final_size import final_size_log_likelihood, requirements, room_for_size
-from jaxsir.models.periods import check_family
-from jaxsir.numerics.checks import as_numbers, enforce, is_traced, require_key
+from jaxsir.likelihood.final_size import capacity_for_size, final_size_log_likelihood, requirements
+from jaxsir.models.periods.distributions import check_family
 from jaxsir.numerics.packing import Packed, Shape, broadcast, pack
+from jaxsir.numerics.validation import as_numbers, enforce, is_traced, require_key
 from jaxsir.simulation.results import Status
 from jaxsir.simulation.simulate import simulate
 
@@ -70,7 +70,7 @@ class FinalSize(dist.Distribution):
         """The exact log chance of each size."""
         sizes = as_numbers(value, "A final size")
         batch = batches.common_shape(value=sizes.shape, distribution=self.batch_shape)
-        room = room_for_size(sizes, self.population, self.max_size)
+        capacity = capacity_for_size(sizes, self.population, self.max_size)
         counts = [broadcast(each, batch) for each in (sizes, self.population, self.initial)]
         places = None
         if batch and not (is_traced(counts) or np.ndim(self.beta) or self.period.batch_shape):
@@ -79,7 +79,9 @@ class FinalSize(dist.Distribution):
             distinct, places = np.unique(rows, axis=0, return_inverse=True)
             counts, places = list(distinct.T), places.reshape(batch)
         shape = counts[0].shape
-        values = _log_probs(*counts, broadcast(self.beta, shape), pack(self.period, shape), room)
+        values = _log_probs(
+            *counts, broadcast(self.beta, shape), pack(self.period, shape), capacity
+        )
         return values if places is None else values[places]
 
 
@@ -96,13 +98,13 @@ def _draws(
     return batches.for_each(draw, betas.shape, keys, populations, betas, initials, periods)
 
 
-@jax.jit(static_argnames="room")
+@jax.jit(static_argnames="capacity")
 def _log_probs(
-    sizes: Array, populations: Array, initials: Array, betas: Array, periods: Packed, room: int
+    sizes: Array, populations: Array, initials: Array, betas: Array, periods: Packed, capacity: int
 ) -> Array:
     def log_prob(size: Array, population: Array, initial: Array, beta: Array, law: Packed) -> Array:
         return final_size_log_likelihood(
-            size, population, beta=beta, period=law.unpack(), initial=initial, max_size=room
+            size, population, beta=beta, period=law.unpack(), initial=initial, max_size=capacity
         )
 
     return batches.for_each(log_prob, sizes.shape, sizes, populations, initials, betas, periods)

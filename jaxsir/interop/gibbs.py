@@ -17,12 +17,12 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import compute_log_probs
 
 from jaxsir.interop.history import History, for_each_outbreak, state_of, times_of
-from jaxsir.mcmc.hidden import update_hidden_cases
+from jaxsir.mcmc.kernels.hidden_cases import update_hidden_cases
+from jaxsir.mcmc.kernels.single_site import update_infection_times
 from jaxsir.mcmc.posterior import Posterior
-from jaxsir.mcmc.single_site import update_infection_times
-from jaxsir.numerics import streams
-from jaxsir.numerics.checks import InputError, whole_number
 from jaxsir.numerics.packing import broadcast
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.validation import InputError, whole_number
 
 Sites = dict[str, Array]
 # From the values of sites to the log density of each site, and the model's trace.

@@ -13,16 +13,17 @@ from jax.typing import ArrayLike
 
 from jaxsir.data.cases import Cases
 from jaxsir.interop import batches
-from jaxsir.interop.markov import room_for
+from jaxsir.interop.markov import capacity_for
 from jaxsir.interop.observations import from_first_removal, listed
 from jaxsir.likelihood.removals import padded
 from jaxsir.mcmc.posterior import Posterior, State
 from jaxsir.mcmc.start import initial_state
-from jaxsir.models import laws, periods
-from jaxsir.models.families import family_of
+from jaxsir.models.periods import distributions as periods
+from jaxsir.models.periods import support as laws
+from jaxsir.models.periods.families import family_of
 from jaxsir.models.priors import priors_of
-from jaxsir.numerics.checks import InputError, as_numbers, enforce, non_negative, require_key
 from jaxsir.numerics.packing import Packed, Shape, broadcast, pack
+from jaxsir.numerics.validation import InputError, as_numbers, enforce, non_negative, require_key
 
 # The model gives beta and the whole period, so the kernels' own parameters are held.
 _HELD = {"beta": 1.0, "gamma": 1.0}
@@ -121,7 +122,9 @@ def _posteriors(cases: Cases | Sequence[Cases], max_infected: int | None) -> Pos
             "all over or all ongoing. Give each kind a site of its own."
         )
     if outbreaks[0].until is not None:
-        max_infected = max(room_for(max(each.population for each in outbreaks), max_infected), 2)
+        max_infected = max(
+            capacity_for(max(each.population for each in outbreaks), max_infected), 2
+        )
     length, posteriors = max(each.count for each in outbreaks), []
     for each in outbreaks:
         times, until = from_first_removal(each, length)

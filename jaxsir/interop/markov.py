@@ -13,10 +13,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsir.interop import batches
-from jaxsir.likelihood.births import Sizes
+from jaxsir.likelihood.birth_process import Sizes
 from jaxsir.likelihood.marginal import unchecked_log_likelihood
 from jaxsir.likelihood.removals import Removals
-from jaxsir.numerics.checks import (
+from jaxsir.numerics.packing import Shape, broadcast
+from jaxsir.numerics.validation import (
     InputError,
     Requirement,
     as_numbers,
@@ -26,7 +27,6 @@ from jaxsir.numerics.checks import (
     positive,
     whole_number,
 )
-from jaxsir.numerics.packing import Shape, broadcast
 from jaxsir.simulation.results import Save, Status
 from jaxsir.simulation.simulate import simulate
 
@@ -73,7 +73,7 @@ class MarkovLaw(dist.Distribution):
         enforce([non_negative(self.beta, "beta"), positive(self.gamma, "gamma"), not_early])
         self._any_over = is_traced(until) or bool(np.any(until == np.inf))
         self._any_ongoing = is_traced(until) or bool(np.any(until < np.inf))
-        self.max_infected = room_for(self._largest, max_infected)
+        self.max_infected = capacity_for(self._largest, max_infected)
         self.band = None if band is None else whole_number(band, "band", 2)
         return batches.common_shape(**{name: getattr(self, name).shape for name in Rates._fields})
 
@@ -91,7 +91,7 @@ class MarkovLaw(dist.Distribution):
         batch = batches.common_shape(value=values.shape[:-1], distribution=self.batch_shape)
         return broadcast(values, batch + self.event_shape), batch
 
-    def _within_room(self, count: Any) -> list[Requirement]:
+    def _within_capacity(self, count: Any) -> list[Requirement]:
         return [
             Requirement(
                 count <= self.population, count, "The cases must not exceed the population"
@@ -102,8 +102,8 @@ class MarkovLaw(dist.Distribution):
         ]
 
     def _forms(self, cases: int, fullest: int | None) -> Forms:
-        def sizes(room: int) -> Sizes:
-            return Sizes(room, min(room, self.band or room), fullest)
+        def sizes(capacity: int) -> Sizes:
+            return Sizes(capacity, min(capacity, self.band or capacity), fullest)
 
         return Forms(
             sizes(cases) if self._any_over else None,
@@ -111,7 +111,7 @@ class MarkovLaw(dist.Distribution):
         )
 
 
-def room_for(largest: int | None, max_infected: int | None) -> int:
+def capacity_for(largest: int | None, max_infected: int | None) -> int:
     """`max_infected`, which by default is the largest population."""
     if max_infected is not None:
         return whole_number(max_infected, "max_infected", 1)

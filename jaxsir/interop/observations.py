@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsir.data.cases import Cases
-from jaxsir.interop.markov import room_for
-from jaxsir.numerics.checks import InputError, whole_number
+from jaxsir.interop.markov import capacity_for
+from jaxsir.numerics.validation import InputError, whole_number
 
 
 def as_times(cases: Cases | Sequence[Cases], max_infected: int | None = None) -> np.ndarray:
@@ -22,7 +22,7 @@ def as_times(cases: Cases | Sequence[Cases], max_infected: int | None = None) ->
             "These times are known only to their intervals. Use as_counts with RemovalCounts, or "
             "read them with resolution=0 to take them as exact."
         )
-    length = room_for(max(each.population for each in outbreaks), max_infected)
+    length = capacity_for(max(each.population for each in outbreaks), max_infected)
     whole_number(length, "max_infected", max(each.count for each in outbreaks))
     rows = np.stack([from_first_removal(each, length)[0] for each in outbreaks])
     return rows[0] if isinstance(cases, Cases) else rows

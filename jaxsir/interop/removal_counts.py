@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxsir.interop import batches, markov
 from jaxsir.interop.markov import Forms, MarkovLaw, Rates
-from jaxsir.numerics.checks import (
+from jaxsir.numerics.packing import Shape, broadcast
+from jaxsir.numerics.validation import (
     Requirement,
     as_numbers,
     enforce,
@@ -18,7 +19,6 @@ from jaxsir.numerics.checks import (
     require_key,
     whole_number,
 )
-from jaxsir.numerics.packing import Shape, broadcast
 
 
 class RemovalCounts(MarkovLaw):
@@ -100,7 +100,7 @@ class RemovalCounts(MarkovLaw):
             Requirement(is_count, counts, "Each count must be a whole number, at least 0"),
             Requirement(first > 0, first, "The first count must be at least 1 (see as_counts)"),
             Requirement(is_observed, counts, "Each count after until must be 0"),
-            *self._within_room(total),
+            *self._within_capacity(total),
             *self._grid_requirements(batch),
         ]
         possible = markov.all_met(requirements, batch)
@@ -119,12 +119,14 @@ def _draws(
         outbreak_key, phase_key = jax.random.split(key)
         phase, last = jax.random.uniform(phase_key), jnp.round(rates.until / width)
         end = (last + 1 - phase) * width
-        times, has_room = markov.simulated_removals(outbreak_key, rates, largest, max_infected, end)
+        times, has_capacity = markov.simulated_removals(
+            outbreak_key, rates, largest, max_infected, end
+        )
         # Rounding must not carry a removal past the last interval observed.
         places = jnp.where(jnp.isfinite(times), jnp.minimum(times / width + phase, last), jnp.inf)
         before = jnp.searchsorted(places, jnp.arange(intervals + 1, dtype=float))
-        has_room &= before[-1] == jnp.isfinite(times).sum()
-        return jnp.where(has_room, jnp.diff(before), -1)
+        has_capacity &= before[-1] == jnp.isfinite(times).sum()
+        return jnp.where(has_capacity, jnp.diff(before), -1)
 
     return batches.for_each(draw, widths.shape, keys, widths, rates)
 

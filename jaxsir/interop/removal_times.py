@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from jaxsir.interop import batches, markov
 from jaxsir.interop.markov import Forms, MarkovLaw, Rates
 from jaxsir.likelihood.removals import padded
-from jaxsir.numerics.checks import Requirement, is_traced, require_key
 from jaxsir.numerics.packing import Shape
+from jaxsir.numerics.validation import Requirement, is_traced, require_key
 
 
 class RemovalTimes(MarkovLaw):
@@ -68,7 +68,7 @@ class RemovalTimes(MarkovLaw):
             Requirement(first == 0, first, "The first removal time must be 0 (see as_times)"),
             Requirement(later >= times[..., :-1], later, "Each time must be at least the last"),
             Requirement(is_observed, times, "Each removal time must be at most until"),
-            *self._within_room(count),
+            *self._within_capacity(count),
         ]
         possible = markov.all_met(requirements, batch)
         cases = self.max_infected if is_traced(times) else int(count.max(initial=1))
@@ -78,8 +78,10 @@ class RemovalTimes(MarkovLaw):
 @jax.jit(static_argnames=("largest", "max_infected"))
 def _draws(keys: Array, rates: Rates, largest: int, max_infected: int) -> Array:
     def draw(key: Array, rates: Rates) -> Array:
-        times, has_room = markov.simulated_removals(key, rates, largest, max_infected, rates.until)
-        return jnp.where(has_room, padded(times, max_infected), jnp.nan)
+        times, has_capacity = markov.simulated_removals(
+            key, rates, largest, max_infected, rates.until
+        )
+        return jnp.where(has_capacity, padded(times, max_infected), jnp.nan)
 
     return batches.for_each(draw, rates.beta.shape, keys, rates)
 

@@ -22,9 +22,9 @@ from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
-from jaxsir.models import laws
-from jaxsir.numerics.checks import InputError
+from jaxsir.models.periods import support as laws
 from jaxsir.numerics.sorting import ascending
+from jaxsir.numerics.validation import InputError
 
 # Up to this many people, comparing all pairs in vector instructions is quicker than a sort.
 PAIRWISE_LIMIT = 128

@@ -7,11 +7,11 @@ who is who: each removal takes one of those infectious at random.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir.likelihood import backward_counts, backward_times, by_counts
-from jaxsir.likelihood.births import Filtered, Path, Process, Sizes
+from jaxsir.likelihood import backward_counts, backward_times, forward_counts
+from jaxsir.likelihood.birth_process import Filtered, Path, Process, Sizes
 from jaxsir.likelihood.removals import Removals, padded
-from jaxsir.numerics import streams
-from jaxsir.numerics.drawing import index_by_weight, shuffled
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.random.choices import index_by_weight, shuffled
 
 
 def history(
@@ -37,7 +37,7 @@ def history(
     infection = shuffled(parts[1], _with_first_infections(parts[2], process, path), limits)
     removal = padded(path.removal_times, sizes.infected)
     if sizes.fullest is not None:
-        ends = by_counts.interval_ends(padded(removals.times, sizes.infected))
+        ends = forward_counts.interval_ends(padded(removals.times, sizes.infected))
         order = shuffled(parts[3], slots, ends)
         infection, removal = infection[order], removal[order]
     if removals.end is not None:

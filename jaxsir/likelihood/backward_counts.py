@@ -16,13 +16,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsir.likelihood import births, by_counts
-from jaxsir.likelihood.births import Filtered, Path, Process, Sizes, Window
-from jaxsir.likelihood.by_counts import Crossing, Segment
+from jaxsir.likelihood import birth_process, forward_counts
+from jaxsir.likelihood.birth_process import Filtered, Path, Process, Sizes, Window
+from jaxsir.likelihood.forward_counts import Crossing, Segment
 from jaxsir.likelihood.removals import Removals
-from jaxsir.numerics import streams
-from jaxsir.numerics.drawing import index_by_weight
 from jaxsir.numerics.loops import buffered_while, get, put
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.random.choices import index_by_weight
 
 # A piece of at most this many jumps needs fewer than this many terms.
 _MOST_JUMPS, _MOST_TERMS = 24, 64
@@ -47,7 +47,7 @@ def path(
 ) -> Path:
     """A path that ends with `total` infected."""
     assert sizes.fullest is not None
-    segments, cells = by_counts.segments_of(removals), (sizes.fullest + 1) * sizes.band
+    segments, cells = forward_counts.segments_of(removals), (sizes.fullest + 1) * sizes.band
     rows = len(removals.times) + 1
     blank = Work(
         Path(jnp.zeros(sizes.infected + 1), jnp.full(rows, jnp.inf), jnp.zeros(rows, jnp.int32)),
@@ -62,7 +62,7 @@ def path(
     def undo(place: tuple[Array, Array], work: Work, active: ArrayLike) -> tuple[Any, Work]:
         index, infected = place
         segment, window = jax.tree.map(lambda a: get(a, index), (segments, filtered.windows))
-        across = by_counts.crossing(process, window, segment, sizes, _MOST_JUMPS)
+        across = forward_counts.crossing(process, window, segment, sizes, _MOST_JUMPS)
         across = across._replace(pieces=jnp.where(active, across.pieces, 0))
         own = streams.substream(stream, index)
         infected, work = _undo_segment(own, segment, window, across, infected, work)
@@ -81,7 +81,9 @@ def _undo_segment(
     lowest, time = window.lowest.astype(jnp.int32), segment.length / across.pieces
 
     def advance(piece: Array, checkpoints: Array, active: ArrayLike) -> tuple[Array, Array]:
-        table, _ = by_counts.past_piece(get(checkpoints, _row_for(piece)), across, segment, band)
+        table, _ = forward_counts.past_piece(
+            get(checkpoints, _row_for(piece)), across, segment, band
+        )
         return piece + 1, put(checkpoints, _row_for(piece + 1), table, active)
 
     def record(path: Path, cell: Array, offset: Array, when: Array, active: ArrayLike) -> Path:
@@ -118,7 +120,9 @@ def _undo_segment(
         )
         return (piece - 1, cell), Work(path, terms, checkpoints)
 
-    start = put(work.checkpoints, _row_for(jnp.int32(0)), by_counts.first_table(window, across))
+    start = put(
+        work.checkpoints, _row_for(jnp.int32(0)), forward_counts.first_table(window, across)
+    )
     end = segment.seen.astype(jnp.int32) * band + infected - lowest
     (_, cell), work = buffered_while(
         lambda place: place[0] >= 0, undo_piece, (pieces - 1, end), work._replace(checkpoints=start)
@@ -133,11 +137,14 @@ def _row_for(piece: Array) -> Array:
 
 def _terms(table: Array, across: Crossing, terms: Array) -> tuple[Array, Array]:
     """Fill in the terms of the series, and say which is the last."""
-    last, margin = births.terms_for(across.jumps).astype(jnp.int32), max(map(abs, across.flows))
+    last, margin = (
+        birth_process.terms_for(across.jumps).astype(jnp.int32),
+        max(map(abs, across.flows)),
+    )
 
     def add(term: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         padded, terms = carry
-        following = births.flowed(padded, across.flows) * (1 / term.astype(float))
+        following = birth_process.flowed(padded, across.flows) * (1 / term.astype(float))
         return lax.dynamic_update_slice_in_dim(padded, following, margin, 0), put(
             terms, term, following
         )

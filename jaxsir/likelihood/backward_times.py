@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsir.likelihood.births import Filtered, Path, Process, Window, evolve, terms_for
-from jaxsir.likelihood.by_times import least_infected, stops_of
+from jaxsir.likelihood.birth_process import Filtered, Path, Process, Window, evolve, terms_for
+from jaxsir.likelihood.forward_times import least_infected, stops_of
 from jaxsir.likelihood.removals import Removals
-from jaxsir.numerics import streams
-from jaxsir.numerics.drawing import index_by_weight
 from jaxsir.numerics.loops import buffered_while, get, put
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.random.choices import index_by_weight
 
 _NARROW = 32
 _NEWTON_STEPS = 4
@@ -25,7 +25,12 @@ Search = tuple[Array, Array]
 
 
 def path(
-    stream: Array, process: Process, removals: Removals, filtered: Filtered, total: Array, room: int
+    stream: Array,
+    process: Process,
+    removals: Removals,
+    filtered: Filtered,
+    total: Array,
+    capacity: int,
 ) -> Path:
     """A path that ends with `total` infected."""
     times, stops = stops_of(removals)
@@ -38,7 +43,7 @@ def path(
         gap_stream = streams.substream(stream, removed)
         return removed + 1, _fill_gap(gap_stream, process, removed, counts, span, ascending)
 
-    _, ascending = buffered_while(lambda r: r < stops, fill, jnp.int32(1), jnp.zeros(room + 1))
+    _, ascending = buffered_while(lambda r: r < stops, fill, jnp.int32(1), jnp.zeros(capacity + 1))
     return Path(ascending, jnp.asarray(removals.times), infected[: len(removals.times)])
 
 

@@ -20,9 +20,10 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from jax.typing import ArrayLike
 
-from jaxsir.models import periods
-from jaxsir.models.quadrature import Rule, rule_for
-from jaxsir.numerics.checks import (
+from jaxsir.models.periods import distributions as periods
+from jaxsir.models.periods.quadrature import Rule, rule_for
+from jaxsir.numerics.packing import Packed, pack
+from jaxsir.numerics.validation import (
     InputError,
     Requirement,
     all_hold,
@@ -32,7 +33,6 @@ from jaxsir.numerics.checks import (
     one_number,
     whole_number,
 )
-from jaxsir.numerics.packing import Packed, pack
 
 # Time grows as the cube of the size, and memory as its square.
 LARGEST_SIZE = 5_000
@@ -96,13 +96,13 @@ def final_size_log_likelihood(
         -999
     """
     size, population = one_number(final_size, "final_size"), one_number(population, "population")
-    room = room_for_size(size, population, max_size)
+    capacity = capacity_for_size(size, population, max_size)
     return _log_likelihood(
-        size, population, *_checked(population, beta, period, initial, room), room
+        size, population, *_checked(population, beta, period, initial, capacity), capacity
     )
 
 
-def room_for_size(sizes: Any, populations: Any, max_size: int | None) -> int:
+def capacity_for_size(sizes: Any, populations: Any, max_size: int | None) -> int:
     """How many cases the arrays must hold, for any of `sizes`."""
     if not is_traced(sizes):
         enforce([Requirement(sizes == np.round(sizes), sizes, "A final size must be whole")])
@@ -139,7 +139,7 @@ def requirements(
 
 
 def _checked(
-    population: Any, beta: ArrayLike, period: dist.Distribution, initial: ArrayLike, room: int
+    population: Any, beta: ArrayLike, period: dist.Distribution, initial: ArrayLike, capacity: int
 ) -> tuple[Any, Any, Rule, Array]:
     """Beta, the initial cases, a rule for the period, and whether all are valid."""
     periods.check_family(period)
@@ -150,7 +150,7 @@ def _checked(
     population = one_number(population, "population")
     beta, initial = one_number(beta, "beta"), one_number(initial, "initial")
     enforce(requirements(population, beta, period, initial))
-    rule, valid = _rule_and_validity(population, beta, pack(period), initial, room)
+    rule, valid = _rule_and_validity(population, beta, pack(period), initial, capacity)
     if not is_traced(rule.error) and not rule.is_accurate:
         raise InputError(
             f"This {type(period).__name__} period cannot be averaged over: its weights miss a sum "
@@ -160,12 +160,12 @@ def _checked(
     return beta, initial, rule, valid
 
 
-@jax.jit(static_argnames="room")
+@jax.jit(static_argnames="capacity")
 def _rule_and_validity(
-    population: Array, beta: Array, packed: Packed, initial: Array, room: int
+    population: Array, beta: Array, packed: Packed, initial: Array, capacity: int
 ) -> tuple[Rule, Array]:
     # The periods that infect j people differ by a share of about 1 / sqrt(j).
-    rule = rule_for(packed.unpack(), 1 + 32 * max(16, math.isqrt(room)))
+    rule = rule_for(packed.unpack(), 1 + 32 * max(16, math.isqrt(capacity)))
     return rule, rule.is_accurate & all_hold(
         requirements(population, beta, packed.unpack(), initial)
     )
@@ -178,43 +178,49 @@ def _distribution(beta: Array, initial: Array, rule: Rule, valid: Array, populat
     return jnp.where(valid, _ends(jnp.exp(moves), initial), jnp.nan)
 
 
-@jax.jit(static_argnames="room")
+@jax.jit(static_argnames="capacity")
 def _log_likelihood(
-    size: Array, population: Array, beta: Array, initial: Array, rule: Rule, valid: Array, room: int
+    size: Array,
+    population: Array,
+    beta: Array,
+    initial: Array,
+    rule: Rule,
+    valid: Array,
+    capacity: int,
 ) -> Array:
     """Choose who is infected; the rest escape every case; and then all those chosen are infected.
 
     Escape favours short periods, so the last factor is taken under periods weighted by it.
     """
     possible = (size >= initial) & (size <= population) & (size == size.round())
-    valid &= ~jnp.isnan(size) & (~possible | (size <= room))
+    valid &= ~jnp.isnan(size) & (~possible | (size <= capacity))
     size = jnp.where(possible, size, initial)
     new, hazards = size - initial, jnp.minimum(beta / population * rule.lengths, _LARGEST_HAZARD)
     escapes = rule.log_weights - (population - size) * hazards
     log_escape = logsumexp(escapes)
-    moves = _log_moves(hazards, escapes - log_escape, new, room)
+    moves = _log_moves(hazards, escapes - log_escape, new, capacity)
     possible &= (new == 0) | ((initial > 0) & (moves[0, 1] > _NEVER / 2))
 
-    ways = _log_binomials(population - initial, room)[new.astype(int)]
+    ways = _log_binomials(population - initial, capacity)[new.astype(int)]
     value = ways + size * log_escape + _log_chance_of_all(moves, initial, size)
     return jnp.where(valid, jnp.where(possible, value, -jnp.inf), jnp.nan)
 
 
-def _log_binomials(total: Array, room: int) -> Array:
-    """The log of the ways to choose 0 to `room` of `total`, by sums: log-gammas would cancel."""
-    chosen = jnp.arange(room, dtype=float)
+def _log_binomials(total: Array, capacity: int) -> Array:
+    """The log ways to choose 0 to `capacity` of `total`, by sums, as log-gammas would cancel."""
+    chosen = jnp.arange(capacity, dtype=float)
     ratios = jnp.where(chosen < total, (total - chosen) / (chosen + 1), 1)
     return jnp.cumulative_sum(jnp.log(ratios), include_initial=True)
 
 
-def _log_moves(hazards: Array, log_weights: Array, susceptible: Array, room: int) -> Array:
+def _log_moves(hazards: Array, log_weights: Array, susceptible: Array, capacity: int) -> Array:
     """At (a, b), the log chance that one case takes the count of new cases from a to b."""
-    counts = jnp.arange(room + 1, dtype=float)
+    counts = jnp.arange(capacity + 1, dtype=float)
     infects = hazards > jnp.finfo(hazards.dtype).tiny ** 0.5
     log_hit = jnp.log(-jnp.expm1(-jnp.where(infects, hazards, 1)))
     terms = counts[:, None] * jnp.where(infects, log_hit, _NEVER)
     terms += log_weights - jnp.maximum(susceptible - counts, 0)[:, None] * hazards
-    first = _log_binomials(susceptible, room) + logsumexp(terms, 1)
+    first = _log_binomials(susceptible, capacity) + logsumexp(terms, 1)
 
     def with_one_fewer(row: Array, before: Array) -> tuple[Array, Array]:
         reachable = (counts >= before) & (counts <= jnp.maximum(susceptible, before))

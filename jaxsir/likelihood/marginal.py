@@ -1,9 +1,9 @@
 """The exact likelihood of the Markov SIR model, with the infection times summed out.
 
-Weights over the number ever infected are carried through the data: `by_times` for exact times,
-and `by_counts` for counts in intervals. Three things are cut short, and all only drop paths, so
-the result is a lower bound. Its ratio to the true likelihood is the posterior probability of the
-paths kept.
+Weights over the number ever infected are carried through the data: `forward_times` for exact
+times, and `forward_counts` for counts in intervals. Three things are cut short, and all only drop
+paths, so the result is a lower bound. Its ratio to the true likelihood is the posterior probability
+of the paths kept.
 
 - Each series stops where the Poisson tail is below 1e-10.
 - With a `band`, only that many values are carried, centred on their mean so far.
@@ -17,11 +17,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsir.likelihood import by_counts, by_times
-from jaxsir.likelihood.births import Filtered, Process, Sizes, Window
-from jaxsir.likelihood.removals import Removals, removals_of, room_for_infected
-from jaxsir.numerics.checks import InputError, whole_number
+from jaxsir.likelihood import forward_counts, forward_times
+from jaxsir.likelihood.birth_process import Filtered, Process, Sizes, Window
+from jaxsir.likelihood.removals import Removals, capacity_for_infected, removals_of
 from jaxsir.numerics.native import native
+from jaxsir.numerics.validation import InputError, whole_number
 
 
 def marginal_log_likelihood(
@@ -63,21 +63,27 @@ def marginal_log_likelihood(
     if jnp.ndim(beta) or jnp.ndim(gamma):
         raise InputError("Give one beta and one gamma. For more, use vmap.")
     removals = removals_of(removal_times, resolution, until)
-    room = room_for_infected(removals, population, max_infected)
-    width = room if band is None else min(room, whole_number(band, "band", 2))
-    sizes = Sizes(room, width, None if removals.resolution is None else removals.fullest_interval)
+    capacity = capacity_for_infected(removals, population, max_infected)
+    width = capacity if band is None else min(capacity, whole_number(band, "band", 2))
+    sizes = Sizes(
+        capacity, width, None if removals.resolution is None else removals.fullest_interval
+    )
     return unchecked_log_likelihood(removals, jnp.asarray(population, float), beta, gamma, sizes)
 
 
 def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
     """The forward pass of whichever form `sizes` asks for."""
-    return (by_times if sizes.fullest is None else by_counts).forward(process, removals, sizes)
+    return (forward_times if sizes.fullest is None else forward_counts).forward(
+        process, removals, sizes
+    )
 
 
 def blank(removals: Removals, sizes: Sizes) -> Filtered:
     """Zeros in the shape of a forward pass."""
     steps = (
-        len(by_times.stops_of(removals)[0]) if sizes.fullest is None else 2 * len(removals.times)
+        len(forward_times.stops_of(removals)[0])
+        if sizes.fullest is None
+        else 2 * len(removals.times)
     )
     windows = Window(jnp.zeros(steps), jnp.zeros((steps, sizes.band)))
     return Filtered(jnp.zeros(()), windows, Window(jnp.zeros(()), jnp.zeros(sizes.band)))
@@ -85,7 +91,9 @@ def blank(removals: Removals, sizes: Sizes) -> Filtered:
 
 def upper_bound(process: Process, removals: Removals, sizes: Sizes) -> Array:
     """A cheap bound on the log likelihood of that form."""
-    return (by_times if sizes.fullest is None else by_counts).upper_bound(process, removals)
+    return (forward_times if sizes.fullest is None else forward_counts).upper_bound(
+        process, removals
+    )
 
 
 @jax.jit(static_argnames="sizes")

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsir.numerics.checks import (
+from jaxsir.numerics.validation import (
     InputError,
     Requirement,
     as_numbers,
@@ -81,7 +81,9 @@ def removals_of(times: ArrayLike, resolution: ArrayLike, until: ArrayLike | None
     return Removals(values, (values < np.inf).sum(dtype=np.int32), width, end)
 
 
-def room_for_infected(removals: Removals, population: ArrayLike, max_infected: int | None) -> int:
+def capacity_for_infected(
+    removals: Removals, population: ArrayLike, max_infected: int | None
+) -> int:
     """How many infected people the arrays must hold."""
     if removals.end is None:
         if max_infected is not None:

@@ -4,20 +4,24 @@ A kernel is a jitted function `kernel(key, state, *, posterior, ...) -> (state, 
 the posterior invariant. With its keywords bound, it is a step, which `run` takes.
 """
 
-from jaxsir.mcmc.block import update_gamma_and_block, update_infection_block
-from jaxsir.mcmc.cluster import update_infection_cluster, update_time_scale
-from jaxsir.mcmc.collapsed import update_collapsed
 from jaxsir.mcmc.driver import in_turn, repeated, run
-from jaxsir.mcmc.exact import ExactTuning, update_exact
-from jaxsir.mcmc.gibbs import update_beta, update_gamma
-from jaxsir.mcmc.hamiltonian import HamiltonianTuning, update_hamiltonian
-from jaxsir.mcmc.hidden import update_hidden_cases
-from jaxsir.mcmc.latent import update_latent
-from jaxsir.mcmc.noncentred import update_gamma_noncentred
+from jaxsir.mcmc.kernels.block import update_gamma_and_block, update_infection_block
+from jaxsir.mcmc.kernels.cluster import update_infection_cluster, update_time_scale
+from jaxsir.mcmc.kernels.collapsed import update_collapsed
+from jaxsir.mcmc.kernels.exact import ExactTuning, update_exact
+from jaxsir.mcmc.kernels.gibbs import update_beta, update_gamma
+from jaxsir.mcmc.kernels.hamiltonian import HamiltonianTuning, update_hamiltonian
+from jaxsir.mcmc.kernels.hidden_cases import update_hidden_cases
+from jaxsir.mcmc.kernels.latent_period import update_latent
+from jaxsir.mcmc.kernels.noncentred import update_gamma_noncentred
+from jaxsir.mcmc.kernels.removal_times import update_removal_times
+from jaxsir.mcmc.kernels.shape import (
+    update_shape,
+    update_shape_at_fixed_rate,
+    update_shape_noncentred,
+)
+from jaxsir.mcmc.kernels.single_site import update_infection_times
 from jaxsir.mcmc.posterior import Info, Posterior, State
-from jaxsir.mcmc.rounded import update_removal_times
-from jaxsir.mcmc.shape import update_shape, update_shape_at_fixed_rate, update_shape_noncentred
-from jaxsir.mcmc.single_site import update_infection_times
 from jaxsir.mcmc.start import initial_state
 
 __all__ = [

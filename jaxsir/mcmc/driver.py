@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxsir.numerics import streams
-from jaxsir.numerics.checks import InputError, require_key, whole_number
 from jaxsir.numerics.native import native
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.validation import InputError, require_key, whole_number
 
 ChainState = TypeVar("ChainState")
 Step = Callable[[Array, Any], tuple[Any, Any]]

@@ -13,10 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsir.likelihood import augmented
-from jaxsir.likelihood.removals import Removals, padded, removals_of, room_for_infected
-from jaxsir.models.families import Builder, Family, check_shape_is_given, family_of
+from jaxsir.likelihood.removals import Removals, capacity_for_infected, padded, removals_of
+from jaxsir.models.periods.families import Builder, Family, check_shape_is_given, family_of
 from jaxsir.models.priors import Priors, priors_of
-from jaxsir.numerics.checks import InputError, Requirement, as_numbers, enforce, is_traced
+from jaxsir.numerics.validation import InputError, Requirement, as_numbers, enforce, is_traced
 
 
 class State(NamedTuple):
@@ -107,7 +107,7 @@ class Posterior:
         possible = (self.count >= 1) & (self.count <= self.population)
         message = "The number of cases must be from 1 to the population"
         enforce([Requirement(possible, self.count, message)])
-        self._make_room(room_for_infected(self.removals, self.population, max_infected))
+        self._set_capacity(capacity_for_infected(self.removals, self.population, max_infected))
         self.family = family_of(period, None if isinstance(shape, str) else shape)
         check_shape_is_given(self.family.has_shape, shape is not None)
         shape = 1.0 if shape is None else shape
@@ -115,7 +115,7 @@ class Posterior:
             priors, shape=shape, latent=latent, ongoing=self.is_ongoing, unit_mean=self.family.mean
         )
 
-    def _make_room(self, infected: int) -> None:
+    def _set_capacity(self, infected: int) -> None:
         self.slots, most = len(self.removal_times), self.count
         if self.is_ongoing:
             self.slots = max(self.slots, padded_length(infected))
@@ -125,7 +125,7 @@ class Posterior:
     def with_max_infected(self, max_infected: int) -> "Posterior":
         """This posterior of an ongoing outbreak, with another `max_infected`."""
         other = copy.copy(self)
-        other._make_room(room_for_infected(self.removals, self.population, max_infected))
+        other._set_capacity(capacity_for_infected(self.removals, self.population, max_infected))
         return other
 
     def with_removal_times(self, times: Array) -> "Posterior":

@@ -7,25 +7,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxsir.mcmc import (
+from jaxsir.mcmc.driver import Step, in_turn, repeated
+from jaxsir.mcmc.kernels import (
     block,
     cluster,
     collapsed,
     exact,
-    exact_tuning,
     gibbs,
     hamiltonian,
-    hidden,
-    latent,
+    hidden_cases,
+    latent_period,
     noncentred,
-    rounded,
+    removal_times,
     shape,
 )
-from jaxsir.mcmc.driver import Step, in_turn, repeated
+from jaxsir.mcmc.kernels.single_site import require_random_periods, update_infection_times
 from jaxsir.mcmc.posterior import Posterior
-from jaxsir.mcmc.single_site import require_random_periods, update_infection_times
-from jaxsir.models import laws
-from jaxsir.numerics.checks import InputError
+from jaxsir.mcmc.tuning import exact as exact_tuning
+from jaxsir.models.periods import support as laws
+from jaxsir.numerics.validation import InputError
 
 # For each move, the keywords of its kernel.
 Tuning = dict[str, dict[str, Any]]
@@ -45,9 +45,9 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "shape": shape.update_shape,
     "shape_at_fixed_rate": shape.update_shape_at_fixed_rate,
     "shape_noncentred": shape.update_shape_noncentred,
-    "latent": latent.update_latent,
-    "removals": rounded.update_removal_times,
-    "hidden": hidden.update_hidden_cases,
+    "latent": latent_period.update_latent,
+    "removals": removal_times.update_removal_times,
+    "hidden": hidden_cases.update_hidden_cases,
     "time_scale": cluster.update_time_scale,
     "exact": exact.update_exact,
     "hamiltonian": hamiltonian.update_hamiltonian,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir.likelihood.by_counts import interval_ends
+from jaxsir.likelihood.forward_counts import interval_ends
 from jaxsir.mcmc.posterior import (
     Posterior,
     State,
@@ -17,9 +17,9 @@ from jaxsir.mcmc.posterior import (
     with_quantity,
 )
 from jaxsir.models.priors import NAMES, Prior
-from jaxsir.numerics import streams
-from jaxsir.numerics.checks import InputError, one_number, positive
 from jaxsir.numerics.native import native
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.validation import InputError, one_number, positive
 
 _MOST_ATTEMPTS = 200
 

@@ -15,8 +15,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxsir.models import laws
-from jaxsir.numerics.checks import (
+from jaxsir.models.periods import support as laws
+from jaxsir.numerics.packing import Packed, pack
+from jaxsir.numerics.validation import (
     InputError,
     Requirement,
     as_numbers,
@@ -26,7 +27,6 @@ from jaxsir.numerics.checks import (
     one_number,
     positive,
 )
-from jaxsir.numerics.packing import Packed, pack
 
 NAMES = ("beta", "R0", "gamma", "mean_period", "shape", "latent")
 TEXTBOOK = (1.0, 0.001)

@@ -8,11 +8,12 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
-from jaxsir.models import periods, sir
+from jaxsir.models import sir
+from jaxsir.models.compartments.structure import Structure
+from jaxsir.models.periods import distributions as periods
 from jaxsir.models.sir import SIR
-from jaxsir.models.structure import Structure
-from jaxsir.numerics.checks import InputError, Requirement, as_numbers, enforce
 from jaxsir.numerics.packing import Packed, broadcast, common_shape, pack
+from jaxsir.numerics.validation import InputError, Requirement, as_numbers, enforce
 
 # A run has up to three events a person, and they are counted in 32 bits.
 LARGEST_POPULATION = 700_000_000

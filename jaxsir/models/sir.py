@@ -8,8 +8,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
-from jaxsir.models import periods
-from jaxsir.numerics.checks import (
+from jaxsir.models.periods import distributions as periods
+from jaxsir.numerics.packing import Packed, broadcast, common_shape, pack
+from jaxsir.numerics.validation import (
     InputError,
     Requirement,
     as_numbers,
@@ -17,7 +18,6 @@ from jaxsir.numerics.checks import (
     non_negative,
     whole_number,
 )
-from jaxsir.numerics.packing import Packed, broadcast, common_shape, pack
 
 # A run has up to two events a person, and they are counted in 32 bits.
 LARGEST_POPULATION = 1_000_000_000

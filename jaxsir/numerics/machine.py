@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import jax
 
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

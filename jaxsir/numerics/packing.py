@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, ExpandedDistribution, MixtureSameFamily
 
-from jaxsir.numerics.checks import InputError, is_traced
+from jaxsir.numerics.validation import InputError, is_traced
 
 Shape = tuple[int, ...]
 

@@ -4,13 +4,13 @@ A plot draws on the Matplotlib axes that it is given, and returns them. Matplotl
 only when something is drawn, and no backend is ever chosen.
 """
 
-from jaxsir.report.calibration_plots import plot_coverage, plot_ranks
-from jaxsir.report.case_plots import plot_cases, plot_forecast
-from jaxsir.report.check_plots import plot_check, plot_curves, plot_position
-from jaxsir.report.fit_page import write_fit
-from jaxsir.report.fit_plots import plot_pair, plot_posterior, plot_trace
-from jaxsir.report.simulation_page import write_simulation
-from jaxsir.report.simulation_plots import plot_final_size, plot_runs
+from jaxsir.report.pages.fit_page import write_fit
+from jaxsir.report.pages.sir_page import write_simulation
+from jaxsir.report.plots.calibration import plot_coverage, plot_ranks
+from jaxsir.report.plots.cases import plot_cases, plot_forecast
+from jaxsir.report.plots.checks import plot_check, plot_curves, plot_position
+from jaxsir.report.plots.draws import plot_pair, plot_posterior, plot_trace
+from jaxsir.report.plots.simulations import plot_final_size, plot_runs
 
 __all__ = [
     "plot_cases",

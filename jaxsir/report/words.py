@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsir.data.cases import Cases
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 # `strftime` would follow the locale, and the rest of the page would not.
 _MONTHS = "January February March April May June July August September October November December"

@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.models.chain import MarkovChain
-from jaxsir.models.compartments import CompartmentModel
-from jaxsir.models.jumps import Counts, total_of
+from jaxsir.models.compartments.jumps import Counts, total_of
+from jaxsir.models.compartments.model import CompartmentModel
+from jaxsir.models.markov_chain import MarkovChain
 from jaxsir.models.seir import SEIR
 from jaxsir.simulation.results import Outbreak, Status, counts_named
 from jaxsir.simulation.tally import Clock

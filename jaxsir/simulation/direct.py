@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsir.models.compartments import CompartmentModel
+from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.numerics.loops import choose, get
 from jaxsir.numerics.native import native, native_while
 from jaxsir.simulation import course as courses

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsir.models.compartments import CompartmentModel
+from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
-from jaxsir.numerics import devices, machine, streams
-from jaxsir.numerics.checks import InputError, is_traced, whole_number
+from jaxsir.numerics import devices, machine
 from jaxsir.numerics.loops import get, in_lockstep, put
 from jaxsir.numerics.native import native_while
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.validation import InputError, is_traced, whole_number
 from jaxsir.simulation import direct, lanes, ode
 from jaxsir.simulation.methods import Model, method_of
 from jaxsir.simulation.request import Request, checked_request

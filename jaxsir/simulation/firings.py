@@ -9,9 +9,9 @@ from collections.abc import Iterable, Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir.models.jumps import Counts
-from jaxsir.numerics import streams
+from jaxsir.models.compartments.jumps import Counts
 from jaxsir.numerics.loops import choose
+from jaxsir.numerics.random import streams
 
 Changes = tuple[tuple[int, ...], ...]
 Firings = tuple[Array, ...]

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsir.models.sir import SIR
-from jaxsir.numerics import streams
 from jaxsir.numerics.loops import get, put
+from jaxsir.numerics.random import streams
 from jaxsir.simulation.engine import BLOCK, WHO_IS_REMOVED, Outcome
 from jaxsir.simulation.tally import Event, Tally
 

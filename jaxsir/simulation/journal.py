@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsir.models.jumps import Counts
+from jaxsir.models.compartments.jumps import Counts
 from jaxsir.numerics.loops import buffered_while, get, put
 from jaxsir.simulation.course import Course
 from jaxsir.simulation.request import Request

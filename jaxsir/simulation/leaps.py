@@ -17,12 +17,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsir.models.compartments import CompartmentModel
-from jaxsir.models.jumps import Counts, Jump, total_of
-from jaxsir.numerics import streams
+from jaxsir.models.compartments.jumps import Counts, Jump, total_of
+from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.numerics.loops import buffered_while, choose
 from jaxsir.numerics.native import native_while
-from jaxsir.numerics.poisson import poissons
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.random.poisson import poissons
 from jaxsir.simulation import course as courses
 from jaxsir.simulation import firings as firing
 from jaxsir.simulation import step_size

@@ -6,12 +6,12 @@ from typing import Any, TypeAlias
 import jax
 import numpyro.distributions as dist
 
-from jaxsir.models import usual
-from jaxsir.models.chain import MarkovChain
-from jaxsir.models.compartments import CompartmentModel
+from jaxsir.models.compartments import ready_made
+from jaxsir.models.compartments.model import CompartmentModel
+from jaxsir.models.markov_chain import MarkovChain
 from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
-from jaxsir.numerics.checks import InputError, one_number
+from jaxsir.numerics.validation import InputError, one_number
 
 Model: TypeAlias = SIR | SEIR | CompartmentModel | MarkovChain
 
@@ -74,5 +74,5 @@ def as_simulated(model: Model, method: Method) -> Model:
     rates = model.population, model.beta, *(stage.rate for stage in stages)
     if isinstance(model, SEIR):
         counts = {"initial": model.initial, "exposed": model.exposed, "removed": model.removed}
-        return usual.seir(*rates, **counts)
-    return usual.sir(*rates, initial=model.initial, removed=model.removed)
+        return ready_made.seir(*rates, **counts)
+    return ready_made.sir(*rates, initial=model.initial, removed=model.removed)

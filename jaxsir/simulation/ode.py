@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir.models.compartments import CompartmentModel
+from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.simulation.request import Request
 from jaxsir.simulation.results import Outbreak, Status, counts_named
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir.models.compartments import CompartmentModel
+from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
-from jaxsir.numerics.checks import (
+from jaxsir.numerics.validation import (
     InputError,
     Requirement,
     all_hold,

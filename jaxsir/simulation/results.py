@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsir.numerics.checks import is_traced
+from jaxsir.numerics.validation import is_traced
 
 
 class _Code(IntEnum):

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsir.models import periods
+from jaxsir.models.periods import distributions as periods
 from jaxsir.models.sir import SIR
-from jaxsir.numerics import heap, streams
+from jaxsir.numerics import heap
 from jaxsir.numerics.heap import Heap
 from jaxsir.numerics.loops import choose, get, put
 from jaxsir.numerics.native import native_while
+from jaxsir.numerics.random import streams
 from jaxsir.simulation.engine import BLOCK, INITIAL_PERIODS, PERIODS, Outcome
 from jaxsir.simulation.tally import Clock, Event, Tally
 

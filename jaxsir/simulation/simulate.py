@@ -4,11 +4,11 @@ import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsir.models.compartments import CompartmentModel
+from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
-from jaxsir.numerics import streams
-from jaxsir.numerics.checks import InputError, is_traced
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.validation import InputError, is_traced
 from jaxsir.simulation import direct, leaps, ode, sir_loop, staged
 from jaxsir.simulation.methods import Model, method_of
 from jaxsir.simulation.request import Request, checked_request

@@ -12,12 +12,13 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsir.models import periods
+from jaxsir.models.periods import distributions as periods
 from jaxsir.models.seir import SEIR
-from jaxsir.numerics import heap, streams
+from jaxsir.numerics import heap
 from jaxsir.numerics.heap import Heap
 from jaxsir.numerics.loops import choose, get, put
 from jaxsir.numerics.native import native_while
+from jaxsir.numerics.random import streams
 from jaxsir.simulation import course as courses
 from jaxsir.simulation.course import Course
 from jaxsir.simulation.engine import BLOCK, INITIAL_LATENTS, INITIAL_PERIODS, LATENTS, PERIODS

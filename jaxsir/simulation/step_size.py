@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.models.jumps import Counts, total_of
+from jaxsir.models.compartments.jumps import Counts, total_of
 from jaxsir.simulation.firings import Changes
 
 _CRITICAL_FIRINGS = 10

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxsir
-from jaxsir.analysis.fit import posterior_of
+from jaxsir.analysis.fitting.fit import posterior_of
 from jaxsir.analysis.summary import Summary, describe
 
 

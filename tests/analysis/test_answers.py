@@ -7,8 +7,8 @@ from scipy import special
 
 import jaxsir
 from jaxsir import Save, ready_made
-from jaxsir.analysis import branching
-from jaxsir.analysis.chains import pick
+from jaxsir.analysis.ensembles import branching_process
+from jaxsir.analysis.fitting.chains import pick
 from tests.support import KEY, Z
 
 
@@ -28,7 +28,7 @@ from tests.support import KEY, Z
     ],
 )
 def test_the_branching_chance_has_its_closed_form(model, expected):
-    assert branching.probability_major(model) == pytest.approx(expected, abs=1e-6)
+    assert branching_process.probability_major(model) == pytest.approx(expected, abs=1e-6)
 
 
 def test_answers_match_a_pure_death_process_and_errors_match_the_spread_of_repeats():

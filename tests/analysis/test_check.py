@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsir
-from jaxsir.analysis.check_statistics import built_in
+from jaxsir.analysis.checking.statistics import built_in
 from tests.analysis.checking import recorded_outbreak, stand_in
 from tests.support import ALPHA, KEY, assert_equal_trees, assert_mean, cases_named
 

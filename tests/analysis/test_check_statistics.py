@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsir
-from jaxsir.analysis import check_curves, check_statistics
-from jaxsir.analysis.check_result import p_value
-from jaxsir.analysis.retiming import delayed_removals
+from jaxsir.analysis.checking import curves as check_curves
+from jaxsir.analysis.checking import statistics as check_statistics
+from jaxsir.analysis.checking.result import p_value
+from jaxsir.analysis.sir.latent_delay import delayed_removals
 from tests.support import assert_mean
 
 
@@ -97,7 +98,7 @@ def test_removals_are_counted_at_the_resolution_unless_that_is_too_fine(
     times, resolution, interval
 ):
     cases = jaxsir.Cases(times, 10, resolution=resolution)
-    assert check_statistics.usual_interval(cases) == pytest.approx(interval)
+    assert check_statistics.default_interval(cases) == pytest.approx(interval)
 
 
 @given(st.lists(st.integers(0, 6), min_size=2, max_size=30), st.booleans())

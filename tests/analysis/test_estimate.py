@@ -10,10 +10,10 @@ from scipy import optimize, stats
 
 import jaxsir
 from jaxsir import Cases, FitWarning, estimate, mcmc
-from jaxsir.analysis import saturation
+from jaxsir.analysis.estimation import large_beta_limit
 from jaxsir.likelihood import marginal_log_likelihood
 from jaxsir.likelihood.removals import removals_of
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 from tests.support import KEY, REFERENCE, Z, assert_mean, cases_named, major_outbreak
 
 
@@ -151,7 +151,9 @@ def test_the_saturation_is_the_limit_of_the_likelihood(resolution, until, popula
         np.array([0, 0.5, 1.5, 2.5, 3.0, 3.5]),
         {"resolution": resolution, "until": until},
     )
-    limit = saturation.log_likelihood(removals_of(times, **record), population, np.array([0.4]))
+    limit = large_beta_limit.log_likelihood(
+        removals_of(times, **record), population, np.array([0.4])
+    )
     value = marginal_log_likelihood(times, population, beta=1e5, gamma=0.4, **record)
     assert limit[0] == pytest.approx(float(value), abs=1e-3)
 

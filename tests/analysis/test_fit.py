@@ -11,7 +11,7 @@ from arviz_stats.base import array_stats
 
 import jaxsir
 from jaxsir import FitWarning, mcmc
-from jaxsir.analysis import fit as fitting
+from jaxsir.analysis.fitting import fit as fitting
 from jaxsir.numerics import machine
 from tests.support import KEY, assert_equal_trees, assert_same_posterior, cases_named, first_quick
 

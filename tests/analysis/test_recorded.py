@@ -6,7 +6,7 @@ import pytest
 
 import jaxsir
 from jaxsir import FitWarning
-from jaxsir.analysis import room
+from jaxsir.analysis.fitting import hidden_case_limit
 from tests.support import KEY, assert_equal_trees, assert_same_posterior, cases_named, shared_file
 
 TIMES = cases_named("abakaliki").removal_times
@@ -88,7 +88,7 @@ def test_the_weight_of_everyone_being_infected_is_told():
 def test_room_for_hidden_cases_grows_as_needed_and_not_with_the_population(sampler, monkeypatch):
     cases = jaxsir.Cases(TIMES, 7_000_000, until=50)
     roomy = jaxsir.fit(KEY, cases, priors=KNOWN_PERIOD, sampler=sampler)
-    monkeypatch.setattr(room, "first", lambda cases: cases.count + 4)
+    monkeypatch.setattr(hidden_case_limit, "first", lambda cases: cases.count + 4)
     cramped = jaxsir.fit(KEY, cases, priors=KNOWN_PERIOD, sampler=sampler)
     assert cramped.draws["infectious_now"].max() > 20
     assert max(roomy._posterior.slots, cramped._posterior.slots) < 600

@@ -14,8 +14,8 @@ from numpyro.distributions import transforms
 from scipy import stats
 
 import jaxsir
-from jaxsir.analysis.fit import posterior_of
-from jaxsir.interop import netcdf, recipes
+from jaxsir.analysis.fitting.fit import posterior_of
+from jaxsir.analysis.saving import distribution_json, netcdf
 from tests.models.test_laws import KNOWN, mixture
 from tests.support import KEY, assert_equal_trees, cases_named, first_quick
 
@@ -193,7 +193,9 @@ def test_any_of_numpyros_positive_laws_comes_back(name, tmp_path):
 
 
 def test_a_recipe_that_does_not_read_back_is_left_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(recipes, "recipe_for", lambda _: {"class": "Normal", "arguments": {}})
+    monkeypatch.setattr(
+        distribution_json, "to_json", lambda _: {"class": "Normal", "arguments": {}}
+    )
     fit = with_model(priors=(priors := {"R0": dist.LogNormal()}))
     with pytest.warns(jaxsir.FitWarning, match="Give them to load_fit"):
         jaxsir.save_fit(fit, tmp_path / "fit.nc")

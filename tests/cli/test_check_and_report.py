@@ -8,7 +8,7 @@ import pytest
 
 import jaxsir
 from jaxsir.cli import reporting
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 from tests.analysis.checking import stand_in
 from tests.report.reading import Page
 

@@ -4,7 +4,7 @@ import json
 import pytest
 
 import jaxsir
-from jaxsir.analysis import chains
+from jaxsir.analysis.fitting import chains
 from tests.data.support import COUNTS, lines
 from tests.support import KEY, Z, monte_carlo_error
 

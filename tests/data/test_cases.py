@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsir import Cases, read_cases
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 from tests.data.support import times, without_source
 
 DAYS = ["2021-04-03", "2021-04-05", "2021-04-05", "2021-04-13"]

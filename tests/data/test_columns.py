@@ -1,7 +1,7 @@
 import pytest
 
 from jaxsir import read_cases
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 from tests.support import ROOT
 
 SHARED = ROOT.parent / "shared" / "data"

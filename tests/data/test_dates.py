@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 from tests.data.support import times
 
 

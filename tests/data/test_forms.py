@@ -8,7 +8,7 @@ import pytest
 
 from jaxsir import Cases, read_cases
 from jaxsir.data.reading import read_incidence
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 from tests.data.support import COUNTS, curve, lines
 
 DAY = datetime.timedelta(1)

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 from jaxsir import read_cases
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 from tests.data.support import times
 
 DAYS = ["2021-04-03", "2021-04-03", "2021-04-04"]

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxsir import Cases, read_cases
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 from tests.data.support import edited, without_source, workbook
 
 MANY = settings(max_examples=150)

@@ -5,7 +5,7 @@ import pytest
 from jaxsir import read_cases
 from jaxsir.data.files import sources
 from jaxsir.data.tables import table
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 from tests.data.support import times
 
 COUNTS = "date,cases\n2021-04-03,2\n2021-04-04,0\n2021-04-06,1\n"

@@ -6,11 +6,9 @@ import zipfile
 import pytest
 
 from jaxsir import read_cases
-from jaxsir.data.files.workbooks import archive as workbook_zip
-from jaxsir.data.files.workbooks import grid as workbook_grid
-from jaxsir.data.files.workbooks import xls as workbook_xls
+from jaxsir.data.files.workbooks import archive, grid
 from jaxsir.data.files.workbooks.formats import workbook_sheets
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 from tests.data.support import Cell, edited, ods, ods_of, times, workbook, xls, xlsx, zipped
 
 FIRST, SECOND = datetime.date(2021, 4, 3), datetime.date(2021, 4, 4)
@@ -315,20 +313,20 @@ def test_other_files_get_their_true_reason(read, book, cause):
 
 @in_every_format
 def test_too_many_rows_are_refused(read, monkeypatch, write):
-    monkeypatch.setattr(workbook_grid, "MOST_WORKBOOK_ROWS", 2)
+    monkeypatch.setattr(grid, "MOST_WORKBOOK_ROWS", 2)
     with pytest.raises(InputError, match=r"limit of 2 rows.*CSV"):
         read(write(ROWS))
 
 
 def test_a_small_file_cannot_expand_past_the_limits(read, monkeypatch):
-    monkeypatch.setattr(workbook_grid, "MOST_CELLS", 1_000)
+    monkeypatch.setattr(grid, "MOST_CELLS", 1_000)
     repeated = """<table:table-row table:number-rows-repeated="999999999999">
         <table:table-cell><text:p>1</text:p></table:table-cell></table:table-row>"""
     with pytest.raises(InputError, match="limit of 1,000 cells"):
         read(ods_of(repeated))
-    monkeypatch.setattr(workbook_zip, "MOST_UNPACKED_BYTES", 10**6)
+    monkeypatch.setattr(archive, "MOST_UNPACKED_BYTES", 10**6)
     with pytest.raises(InputError, match="once unpacked"):
         read(edited(BOOK, lambda xml: xml + b" " * 10**6))
-    monkeypatch.setattr(workbook_xls, "MOST_XLS_BYTES", 1_000)
+    monkeypatch.setattr("jaxsir.data.files.workbooks.xls.MOST_XLS_BYTES", 1_000)
     with pytest.raises(InputError, match="in the xls format"):
         read(COMPOUND_FILE)

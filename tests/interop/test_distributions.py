@@ -18,7 +18,7 @@ from scipy import stats
 from jaxsir import Cases
 from jaxsir.interop import FinalSize, RemovalCounts, RemovalTimes, as_counts, as_times
 from jaxsir.likelihood import marginal_log_likelihood
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 from tests.interop import support
 from tests.support import ALPHA, KEY, REFERENCE, assert_mean, cases_named
 

@@ -15,8 +15,8 @@ from scipy import stats
 from jaxsir import Cases
 from jaxsir.interop import History, HistoryGibbs, RemovalTimes, as_times
 from jaxsir.likelihood import augmented_log_likelihood
-from jaxsir.numerics import streams
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.validation import InputError
 from tests.interop import support
 from tests.support import KEY, ROOT, Z, assert_mean, cases_named, monte_carlo_error
 

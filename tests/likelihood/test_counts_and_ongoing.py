@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 from jaxsir.likelihood import marginal, marginal_log_likelihood
-from jaxsir.likelihood.births import Process, Sizes
+from jaxsir.likelihood.birth_process import Process, Sizes
 from jaxsir.likelihood.removals import removals_of
 from tests.support import cases_named
 
@@ -66,13 +66,13 @@ def in_slots(times):
     return np.pad(np.asarray(times, float), (0, SLOTS - len(times)), constant_values=np.inf)
 
 
-@jax.jit(static_argnames="room")
-def value_and_bound(times, population, beta, gamma, resolution, until, room):
+@jax.jit(static_argnames="capacity")
+def value_and_bound(times, population, beta, gamma, resolution, until, capacity):
     resolution = 0 if resolution is None else resolution
-    options = {"resolution": resolution, "until": until, "max_infected": room}
+    options = {"resolution": resolution, "until": until, "max_infected": capacity}
     value = marginal_log_likelihood(times, population, beta=beta, gamma=gamma, **options)
     removals = removals_of(times, resolution, until)
-    process = Process(beta, gamma, population, removals.count if room is None else population)
+    process = Process(beta, gamma, population, removals.count if capacity is None else population)
     sizes = Sizes(SLOTS, SLOTS, None if removals.resolution is None else SLOTS)
     return value, marginal.upper_bound(process, removals, sizes)
 
@@ -88,8 +88,8 @@ def value_and_bound(times, population, beta, gamma, resolution, until, room):
 def test_counts_match_matrix_exponentials(ongoing, counts, first, spared, width, beta, gamma):
     counts = [first, *counts]
     times, population = 5 + width * np.repeat(np.arange(len(counts)), counts), sum(counts) + spared
-    until, room = (5 + width * (len(counts) - 1), 10) if ongoing else (None, None)
-    value, bound = value_and_bound(in_slots(times), population, beta, gamma, width, until, room)
+    until, capacity = (5 + width * (len(counts) - 1), 10) if ongoing else (None, None)
+    value, bound = value_and_bound(in_slots(times), population, beta, gamma, width, until, capacity)
     counts = counts if ongoing else np.trim_zeros(counts)
     expected = counts_by_matrices(counts, width, population, beta, gamma, ongoing)
     assert value == pytest.approx(expected, abs=1e-6)

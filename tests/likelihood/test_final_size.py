@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxsir
 from jaxsir.likelihood import final_size_distribution, final_size_log_likelihood
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 from tests.support import ALPHA, KEY, REFERENCE
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from jaxsir.likelihood import births, marginal_log_likelihood
+from jaxsir.likelihood import birth_process, marginal_log_likelihood
 from tests.simulation.references import final_size_law
 from tests.support import REFERENCE, cases_named, major_outbreak, name_of
 
@@ -94,7 +94,7 @@ def test_derivatives_match_differences_and_lead_optax_to_the_maximum():
 
 def test_the_series_stops_where_the_poisson_tail_is_negligible():
     jumps = np.geomspace(1e-9, 250, 2000)
-    assert stats.poisson.sf(births.terms_for(jumps), jumps).max() < 1e-10
+    assert stats.poisson.sf(birth_process.terms_for(jumps), jumps).max() < 1e-10
 
 
 @pytest.mark.parametrize("rates", [(2.0, 1.0), (2.6, 1.3), (1.7, 0.85), (2.3, 1.0)])

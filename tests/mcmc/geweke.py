@@ -78,8 +78,8 @@ def outbreak(key, model, population, parameters):
     order = jnp.lexsort(
         (jax.random.uniform(order_key, (population,)), jnp.isinf(removed), recorded)
     )
-    room = {} if until is None else {"max_infected": population}
-    posterior = mcmc.Posterior(recorded, population, **model, **room)
+    capacity = {} if until is None else {"max_infected": population}
+    posterior = mcmc.Posterior(recorded, population, **model, **capacity)
     return posterior, posterior.state(
         beta=beta,
         gamma=gamma,

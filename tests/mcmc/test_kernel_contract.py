@@ -8,8 +8,9 @@ import pytest
 from jax.tree_util import Partial
 
 from jaxsir import mcmc
-from jaxsir.mcmc import moves, single_site
-from jaxsir.numerics import streams
+from jaxsir.mcmc.kernels import single_site
+from jaxsir.mcmc.proposals import many_cases
+from jaxsir.numerics.random import streams
 from tests.mcmc.geweke import geweke
 from tests.support import KEY, Z, assert_equal_trees, cases_named, first_quick
 
@@ -288,11 +289,11 @@ def beta_that_counts_the_index_case(key, state, *, posterior):
 
 
 def stretch_with_a_jacobian_one_short(key, state, *, posterior):
-    normal, uniform = moves.normal_and_uniform(streams.from_key(key))
+    normal, uniform = many_cases.normal_and_uniform(streams.from_key(key))
     factor = jnp.exp(0.3 * normal)
     moved = state._replace(gamma=state.gamma / factor)
-    proposal = moves.with_periods(posterior, state, moved, state.periods * factor)
-    return moves.accept_or_reject(
+    proposal = many_cases.with_periods(posterior, state, moved, state.periods * factor)
+    return many_cases.accept_or_reject(
         uniform, posterior, state, proposal, (posterior.count - 1) * jnp.log(factor)
     )
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import jaxsir
 from jaxsir import CompartmentModel, MarkovChain, Transition
-from jaxsir.models.expressions import parse
-from jaxsir.numerics.checks import InputError
+from jaxsir.models.compartments.expressions import parse
+from jaxsir.numerics.validation import InputError
 
 FILE = """
 infected = "I"

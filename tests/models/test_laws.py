@@ -12,7 +12,8 @@ import jaxsir
 from jaxsir import SEIR, SIR
 from jaxsir.interop import FinalSize
 from jaxsir.mcmc import Posterior
-from jaxsir.models import laws, periods
+from jaxsir.models.periods import distributions as periods
+from jaxsir.models.periods import support as laws
 from jaxsir.numerics.packing import pack
 from tests.support import KEY, Z, assert_mean, first_quick, monte_carlo_error
 

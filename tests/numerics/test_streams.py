@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxsir.numerics import streams
+from jaxsir.numerics.random import streams
 from tests.support import ALPHA, KEY, assert_mean
 
 STREAM = streams.from_key(KEY)

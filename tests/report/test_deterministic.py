@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import jaxsir
-from jaxsir.report.deterministic import deterministic_curve
+from jaxsir.simulation.deterministic import deterministic_curve
 from tests.support import KEY, assert_mean
 
 TIMES = np.linspace(0, 60, 121)

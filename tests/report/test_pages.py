@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxsir
 from jaxsir import report
-from jaxsir.report import figures
+from jaxsir.report.pages import figures
 from tests.analysis.checking import stand_in
 from tests.report.reading import Page
 from tests.support import KEY

@@ -13,8 +13,9 @@ from scipy import stats
 
 import jaxsir
 from jaxsir import report
-from jaxsir.report import axes, words
-from jaxsir.report.prior_draws import prior_draws
+from jaxsir.analysis.sir.prior_draws import prior_draws
+from jaxsir.report import words
+from jaxsir.report.plots import axes
 from tests.analysis.checking import stand_in
 from tests.support import ALPHA, KEY
 

@@ -10,8 +10,8 @@ from scipy import optimize, stats
 
 import jaxsir
 from jaxsir import CompartmentModel, Save, Status, Transition, ensemble, ready_made, simulate
-from jaxsir.numerics import streams
-from jaxsir.numerics.poisson import poissons
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.random.poisson import poissons
 from tests.support import ALPHA, KEY, Z, assert_mean
 
 leaping = pytest.mark.parametrize("method", ["tau-leap", "sde"])

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pytest
 
 from jaxsir import SEIR, SIR, MarkovChain, Save, ensemble, mcmc, ready_made, simulate
-from jaxsir.numerics import streams
+from jaxsir.numerics.random import streams
 from tests.support import KEY, assert_equal_trees, first_quick
 
 MODEL = SIR(50, 2.0, dist.Exponential(1.0), initial=5)

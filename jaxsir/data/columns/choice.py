@@ -24,7 +24,7 @@ from jaxsir.data.tables.vocabulary import (
     words,
 )
 from jaxsir.data.times.values import read_times
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _OF_A_PERSON = (Meaning.LABEL, Meaning.PERSONAL)
 _TIMING = (Meaning.TIME, Meaning.EVENT)

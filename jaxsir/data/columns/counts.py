@@ -14,7 +14,7 @@ from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
 from jaxsir.data.tables.vocabulary import Meaning, folded, says_prevalence
 from jaxsir.data.times.values import Times
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 
 def new_cases(

@@ -15,7 +15,7 @@ from jaxsir.data.times.coded import decoded, format_warnings
 from jaxsir.data.times.partial import month_number
 from jaxsir.data.times.spellings import month_named, spelling
 from jaxsir.data.times.values import Times, read_times
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _UNIT_AND_NUMBER = re.compile(r"([^\W\d_]+(?: [^\W\d_]+)?)[-_. ]*(\d{1,4})")
 _INITIALS = {"w": "week", "s": "week", "d": "day"}

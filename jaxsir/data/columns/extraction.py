@@ -14,7 +14,7 @@ from jaxsir.data.tables.table import Field, Kind, Table
 from jaxsir.data.tables.total_rows import check_totals
 from jaxsir.data.tables.vocabulary import Meaning, words
 from jaxsir.data.times.values import Times
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _FEWEST_IN_STEP = 6
 

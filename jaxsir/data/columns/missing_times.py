@@ -10,7 +10,7 @@ from jaxsir.data.columns.selection import value_of, where
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
 from jaxsir.data.times.spellings import month_named
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _MOST_VALUES, _MOST_NAMED = 4, 5
 

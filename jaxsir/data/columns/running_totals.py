@@ -11,7 +11,7 @@ from jaxsir.data.columns.selection import where
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.table import Field
 from jaxsir.data.tables.vocabulary import Meaning, says_total
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _CURE = "If they are new cases, pass --no-cumulative. If they are running totals, --cumulative."
 

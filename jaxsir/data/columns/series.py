@@ -12,7 +12,7 @@ from jaxsir.data.columns.selection import where
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
 from jaxsir.data.tables.vocabulary import words
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _MOST_LABELS, _MOST_TOGETHER = 8, 4
 _WHOLE = re.compile(

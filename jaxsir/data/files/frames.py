@@ -12,7 +12,7 @@ from jaxsir.data.cells import as_cell, as_cells, quoted
 from jaxsir.data.tables.layout import Sheet, fields_of, table_of
 from jaxsir.data.tables.table import Row, Table, check_size
 from jaxsir.data.tables.total_rows import apart_from_totals
-from jaxsir.numerics.checks import InputError, is_traced
+from jaxsir.numerics.validation import InputError, is_traced
 
 
 def table_in_memory(source: Any, named: list[str], date_format: str | None) -> Table | None:

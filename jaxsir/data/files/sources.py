@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxsir.data.builtin import DATA_SETS
 from jaxsir.data.limits import MOST_BYTES
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _WITH_SHEET = re.compile(r"(.+?\.(?:xls[xmb]?|ods))#(.+)", re.IGNORECASE)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from jaxsir.data.cells import CELL_END, ROW_END, tidy_rows
 from jaxsir.data.files.separators import NONE, SPACE, find_separator, split_at_spaces
 from jaxsir.data.tables.table import Row, Sheet, check_size
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

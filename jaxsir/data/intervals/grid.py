@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsir.data.limits import MOST_INTERVALS
 from jaxsir.data.times.clock import Clock
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 LARGEST_TIME = 1e100
 

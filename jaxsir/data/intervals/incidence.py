@@ -11,7 +11,7 @@ from jaxsir.data.intervals.resolution import choose_resolution
 from jaxsir.data.intervals.spacing import uneven_starts
 from jaxsir.data.intervals.until import last_observed
 from jaxsir.data.options import ReadOptions
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 
 class Incidence(NamedTuple):

@@ -11,7 +11,7 @@ from jaxsir.data.options import ReadOptions
 from jaxsir.data.times.clock import Clock
 from jaxsir.data.times.timestamps import DAY
 from jaxsir.data.times.values import Times, read_times
-from jaxsir.numerics.checks import InputError, Requirement, enforce, is_traced
+from jaxsir.numerics.validation import InputError, Requirement, enforce, is_traced
 
 
 class Record(NamedTuple):

@@ -9,7 +9,7 @@ from jaxsir.data.intervals.grid import as_written, is_multiple, rounding_error
 from jaxsir.data.intervals.record import Rows
 from jaxsir.data.intervals.spacing import FEW_GAPS, WEEK
 from jaxsir.data.times.timestamps import DAY
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _UNEVEN = "Intervals that differ in length cannot be fitted yet, though jaxsir read shows them."
 _LONGEST_MONTH = 31.0

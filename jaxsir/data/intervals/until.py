@@ -7,7 +7,7 @@ import numpy as np
 from jaxsir.data.intervals.grid import LARGEST_TIME, Grid, check_span
 from jaxsir.data.intervals.record import Rows
 from jaxsir.data.times.clock import SECONDS_A_DAY
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 
 def last_observed(

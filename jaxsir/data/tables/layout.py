@@ -32,7 +32,7 @@ from jaxsir.data.tables.table import (
     spread,
 )
 from jaxsir.data.tables.total_rows import apart_from_totals, is_total
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _NOTE = re.compile(
     r"(sources?|notes?|quelle|fuente|fonte) ?[-:]|(last )?(updated|generated|exported|printed)\b"

@@ -24,7 +24,7 @@ from jaxsir.data.limits import MOST_CELLS, MOST_COLUMNS, MOST_ROWS
 from jaxsir.data.tables import vocabulary
 from jaxsir.data.times import dates
 from jaxsir.data.times.spellings import spelling
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 
 class Kind(enum.Enum):

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsir.data.cells import NEVER, Column, quoted, read_counts
 from jaxsir.data.tables.table import Field, Kind, Row, Table, kind_of
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _TOTAL = re.compile(
     r"((grand |sub-? ?)?totals?|sum|overall|all|mean|average|totale|totaal|summe|gesamt|insgesamt)"

@@ -10,7 +10,7 @@ from jaxsir.data.cells import Column, as_cell, as_number, quoted
 from jaxsir.data.times import dates
 from jaxsir.data.times.spellings import spelling
 from jaxsir.data.times.timestamps import DAY
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 SECONDS_A_DAY = 86_400
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsir.data.options import OR_PLAIN_NUMBERS
 from jaxsir.data.times.values import Times
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 
 class Cycle(NamedTuple):

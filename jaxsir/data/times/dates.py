@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jaxsir.data.cells import Column, DateCell, as_number, flag, quoted
 from jaxsir.data.options import EXCEL, UNIX
 from jaxsir.data.times.spellings import Spelling, spelling
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 # Excel counts a 29 February 1900 that never was, so its numbers hold from the day after.
 _EXCEL_ZERO, _EXCEL_RANGE = datetime.datetime(1899, 12, 30), (61, 2_958_466)

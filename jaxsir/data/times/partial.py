@@ -14,7 +14,7 @@ from jaxsir.data.cells import Column, as_number
 from jaxsir.data.times import cycles
 from jaxsir.data.times.dates import read_dates
 from jaxsir.data.times.spellings import month_named
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _FORMS = {"week": "W{:02g}", "month": "M{:02g}", "day": "{:03g}"}
 

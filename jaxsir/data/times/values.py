@@ -20,7 +20,7 @@ from jaxsir.data.times.clock import Clock
 from jaxsir.data.times.dates import week_start
 from jaxsir.data.times.spellings import range_ends, spelling
 from jaxsir.data.times.timestamps import DAY, Stamps, read_stamps, shift_to_dates
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 
 class Times(NamedTuple):

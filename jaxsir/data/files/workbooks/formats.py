@@ -14,7 +14,7 @@ from jaxsir.data.files.workbooks.ods import ods_sheets
 from jaxsir.data.files.workbooks.xls import xls_sheets
 from jaxsir.data.files.workbooks.xlsx import xlsx_sheets
 from jaxsir.data.tables.table import Sheet
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _ZIP, _COMPOUND_FILE = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 _PASSWORD = "has a password. Open it, and save a copy without one."

@@ -9,7 +9,7 @@ from jaxsir.data.cells import Unusable
 from jaxsir.data.files.workbooks.cell_formats import RECALCULATE, UNCALCULATED, CoarseDate
 from jaxsir.data.limits import MOST_CELLS, MOST_COLUMNS, MOST_WORKBOOK_ROWS
 from jaxsir.data.tables.table import VALUES, Kind, Row, Sheet, kind_of
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 # Given a sheet's name and whether it is visible, says whether to read it.
 Choice = Callable[[str, bool], bool]

@@ -11,7 +11,7 @@ from jaxsir.data.files.workbooks.cell_formats import Style, format_shows, number
 from jaxsir.data.files.workbooks.grid import Block, Choice, Grid, too_large
 from jaxsir.data.limits import MOST_XLS_BYTES
 from jaxsir.data.tables.table import Sheet
-from jaxsir.numerics.checks import InputError
+from jaxsir.numerics.validation import InputError
 
 _FORMULA, _END, _CALCULATION_MODE = 0x06, 0x0A, 0x0D
 

@@ -1,0 +1,1 @@
+"""Fitting simulated outbreaks, to test the method."""

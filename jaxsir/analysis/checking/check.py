@@ -1,0 +1,260 @@
+"""Posterior-predictive checks: could the fitted model have produced these data?"""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsir.analysis.checking import curves as check_curves
+from jaxsir.analysis.checking.conditioning import (
+    FEWEST_REPLICATES,
+    Selection,
+    Sizes,
+    TooCostlyError,
+    TooRareError,
+    select,
+)
+from jaxsir.analysis.checking.curves import MOST_POINTS, at_points
+from jaxsir.analysis.checking.result import CURVE_CHECKS, Check, p_value
+from jaxsir.analysis.checking.statistics import Statistic, built_in, default_interval, since_first
+from jaxsir.analysis.fitting.result import Fit, require_fit
+from jaxsir.analysis.sir.replicates import Replicator
+from jaxsir.analysis.summary import major_outbreak_size
+from jaxsir.data.cases import Cases
+from jaxsir.models.sir import LARGEST_POPULATION
+from jaxsir.numerics import machine
+from jaxsir.numerics.stopwatch import stopwatch
+from jaxsir.numerics.validation import InputError, one_number, positive, require_key, whole_number
+
+CONDITIONS = ("auto", "all", "major", "final_size")
+DEFAULT_REPLICATES = 4_000
+# About ten seconds of one core, for each of at most two sets of replicates.
+_BUDGET = 1e10
+_SIZE_TOLERANCES = (0, 0.01, 0.02, 0.05, 0.1)
+_NOTABLE_SHARE_LEFT_OUT = 0.05
+
+
+class _Sample(NamedTuple):
+    """Replicates' statistics and, if they are of about the observed size, their curves."""
+
+    selection: Selection
+    values: dict[str, np.ndarray]
+    curves: np.ndarray
+
+
+def check(
+    key: Array,
+    fit: Fit,
+    *,
+    condition: str = "auto",
+    statistics: Mapping[str, Statistic] | None = None,
+    replicates: int = DEFAULT_REPLICATES,
+    interval: float | None = None,
+    effort: float = 1.0,
+) -> Check:
+    """Compare the data with outbreaks simulated from the posterior, one for each draw.
+
+    Replicates are recorded as the data were: to the same resolution, for as long, and with time
+    measured from the first removal.
+
+    Args:
+        key: A PRNG key.
+        fit: The fit.
+        condition: Which replicates the statistics use: "all", "major" outbreaks, or those of the
+            observed "final_size". "auto" is "major" if the data are, or else "final_size", or
+            "all" if that size is too rare. The curve checks always use the observed size.
+        statistics: Further statistics, by name. Each takes an outbreak's removal times, as an
+            ascending NumPy array that starts at 0, and returns a number.
+        replicates: How many are wanted. There are fewer if they would take too long.
+        interval: The width of the intervals for `peak_count`, `peak_time` and `clustering`. By
+            default it is the resolution, unless that is far too fine.
+        effort: Multiplies the bound on simulation, which is some tens of seconds of one core.
+
+    Raises:
+        ValueError: For a bad argument, or a condition that too few replicates meet in time.
+    """
+    require_key(key)
+    require_fit(fit)
+    cases = fit.cases
+    interval = checked_request(cases, condition, replicates, interval, effort)
+    data = since_first(cases)
+    window = math.inf if cases.end is None else cases.end - cases.removal_times[0]
+    functions = _with_own(built_in(interval, window), statistics)
+    observed = {name: _value(name, function, data) for name, function in functions.items()}
+
+    with jax.enable_x64(False), stopwatch() as seconds:
+        replicator, budget = Replicator(key, fit, int(replicates)), _BUDGET * effort
+        condition, sample, matched, notes = _samples(replicator, condition, functions, budget)
+        replicated, curves = dict(sample.values), None
+        if matched is not None:
+            unit, points = cases.resolution or interval, matched.curves.shape[1]
+            curves, values = check_curves.compared(
+                _in_units(at_points(data, points), cases, unit),
+                _in_units(matched.curves, cases, unit),
+                cases.count,
+                cases.removal_times[0],
+                unit,
+            )
+            observed |= {name: float(each[0]) for name, each in values.items()}
+            replicated |= {name: each[1:] for name, each in values.items()}
+
+    p_values: dict[str, float | None] = dict.fromkeys([*functions, *CURVE_CHECKS])
+    for name, value in observed.items():
+        if name != condition:
+            p_values[name] = p_value(value, replicated[name], two_sided=name not in CURVE_CHECKS)
+    notes += _on_selections(sample, matched, cases.count)
+    return Check(
+        cases=cases,
+        condition=condition,
+        interval=interval,
+        observed=observed,
+        replicated=replicated,
+        p_values=p_values,
+        selection=sample.selection,
+        curve_selection=None if matched is None else matched.selection,
+        curves=curves,
+        warnings=fit.warnings + notes,
+        seconds=seconds,
+    )
+
+
+def checked_request(
+    cases: Cases,
+    condition: str,
+    replicates: int,
+    interval: float | None,
+    effort: float,
+) -> float:
+    """The width of the intervals. Raises if no check can be made."""
+    if cases.population > LARGEST_POPULATION:
+        raise InputError(f"A check needs a population of at most {LARGEST_POPULATION:,}.")
+    if not isinstance(condition, str) or condition not in CONDITIONS:
+        raise InputError(f'There is no condition "{condition}". Use {", ".join(CONDITIONS)}.')
+    if condition == "major" and cases.count < (least := major_outbreak_size(cases.population)):
+        raise InputError(
+            f"A major outbreak in this population has {least:,} cases or more, and the data have "
+            f"{cases.count:,}. Use --condition final_size or --condition all."
+        )
+    replicates = whole_number(replicates, "replicates", FEWEST_REPLICATES, 2**20)
+    numbers = replicates * 12 * (min(cases.count, MOST_POINTS) + 200)
+    machine.require_memory(8 * numbers, f"{replicates:,} replicates", "Ask for fewer.")
+    one_number(effort, "The effort", positive)
+    if interval is None:
+        return default_interval(cases)
+    interval = float(one_number(interval, "The interval", positive))
+    steps = interval / (cases.resolution or interval)
+    if not math.isclose(steps, round(steps)):
+        raise InputError(
+            f"The interval, {interval:g}, must be a multiple of the resolution, "
+            f"{cases.resolution:g}."
+        )
+    return interval
+
+
+def _with_own(
+    usual: dict[str, Statistic], own: Mapping[str, Statistic] | None
+) -> dict[str, Statistic]:
+    own = {} if own is None else own
+    if not isinstance(own, Mapping) or not all(
+        isinstance(name, str) and callable(function) for name, function in own.items()
+    ):
+        raise InputError('statistics must map names to functions, as in {"median": np.median}.')
+    for name in own.keys() & {*usual, *CURVE_CHECKS}:
+        raise InputError(f'There is already a check called "{name}". Give yours another name.')
+    return usual | dict(own)
+
+
+def _value(name: str, function: Statistic, times: np.ndarray) -> float:
+    # One statistic must not change what the next is given.
+    times.flags.writeable = False
+    value = np.asarray(function(times))
+    if value.ndim or value.dtype.kind not in "biuf" or not np.isfinite(value):
+        raise InputError(
+            f'The statistic "{name}" gave {value!s:.60} for an outbreak of '
+            f"{Sizes(len(times), len(times))}. It must give one finite number for every outbreak."
+        )
+    return float(value)
+
+
+def _in_units(times: np.ndarray, cases: Cases, unit: float) -> np.ndarray:
+    """Whole numbers on a grid, so that equal times stay equal when they are shifted."""
+    return np.round(times / unit) if cases.resolution else times / unit
+
+
+def _samples(
+    replicator: Replicator, condition: str, functions: dict[str, Statistic], budget: float
+) -> tuple[str, _Sample, _Sample | None, list[str]]:
+    """The condition used, its replicates, those for the curve checks, and any warning."""
+    count, population = replicator.cases.count, replicator.cases.population
+    major, is_chosen = major_outbreak_size(population), condition != "auto"
+    if not is_chosen:
+        condition = "major" if count >= major else "final_size" if count > 1 else "all"
+    margins = sorted({int(share * count) for share in _SIZE_TOLERANCES})
+    near = [Sizes(count - margin, min(count + margin, population)) for margin in margins]
+    matched, notes = None, []
+    try:
+        if count == 1 and condition != "final_size":
+            notes = ["One case makes no curve, so the curve checks were not made."]
+        else:
+            wanted = functions if condition == "final_size" else {}
+            matched = _sample(replicator, near, wanted, budget)
+    except TooCostlyError as error:
+        if condition == "final_size" and is_chosen:
+            raise _with_cure(error) from None
+        condition = "all" if condition == "final_size" else condition
+        notes = [f"The curve checks were not made. {error} Raise --effort in jaxsir check."]
+    if condition == "final_size" and matched is not None:
+        return condition, matched, matched, notes
+    sizes = Sizes(major if condition == "major" else 1, population)
+    try:
+        return condition, _sample(replicator, [sizes], functions, budget, False), matched, notes
+    except TooCostlyError as error:
+        raise _with_cure(error) from None
+
+
+def _with_cure(error: TooCostlyError) -> InputError:
+    other = ", or use --condition all" * isinstance(error, TooRareError)
+    return InputError(f"{error} Raise --effort{other}.")
+
+
+def _sample(
+    replicator: Replicator,
+    choices: list[Sizes],
+    functions: dict[str, Statistic],
+    budget: float,
+    keep_curves: bool = True,
+) -> _Sample:
+    trials, selection = select(replicator, choices, budget)
+    points = min(replicator.cases.count, MOST_POINTS) * keep_curves
+    values = {name: np.empty(selection.replicates) for name in functions}
+    curves = np.empty((selection.replicates, points))
+    for row, times in replicator.removal_times(trials):
+        for name, function in functions.items():
+            values[name][row] = _value(name, function, times)
+        curves[row] = at_points(times, points)
+    return _Sample(selection, values, curves)
+
+
+def _on_selections(sample: _Sample, matched: _Sample | None, count: int) -> Iterator[str]:
+    if sample.selection.replicates < FEWEST_REPLICATES:
+        yield (
+            f"With only {sample.selection.replicates} replicates, no statistic can fail its check. "
+            "Raise --replicates or --effort."
+        )
+    for each in dict.fromkeys(one.selection for one in (sample, matched) if one is not None):
+        sizes = Sizes(each.least_cases, each.most_cases)
+        if matched is not None and each == matched.selection and sizes != (count, count):
+            yield (
+                f"Outbreaks of exactly {count:,} cases are too slow to find, so those of {sizes} "
+                "stand in for them. To narrow that, raise --effort in jaxsir check."
+            )
+        share = each.draws_left_out / (each.replicates + each.draws_left_out)
+        if share > _NOTABLE_SHARE_LEFT_OUT:
+            yield (
+                f"{share:.0%} of the draws gave no outbreak of {sizes} in {each.attempts:,} "
+                "attempts, and are left out, so checks on outbreaks of that size lean towards "
+                "the other draws."
+            )

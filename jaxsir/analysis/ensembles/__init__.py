@@ -1,0 +1,1 @@
+"""What many simulations say: `answers` and `simulate_grid`."""

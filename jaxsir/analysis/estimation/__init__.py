@@ -1,0 +1,1 @@
+"""Point estimates, by maximum likelihood or the posterior's mode."""

@@ -1,0 +1,249 @@
+"""From removal times to a converged posterior."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from jaxsir.analysis import summary as summaries
+from jaxsir.analysis.estimation.estimate import Estimate, start_from
+from jaxsir.analysis.fitting import all_infected_mode, hidden_case_limit
+from jaxsir.analysis.fitting import chains as running
+from jaxsir.analysis.fitting.chains import Chains
+from jaxsir.analysis.fitting.result import Fit, announced, extended, fits_of, unjudged, warn_of
+from jaxsir.analysis.progress import progress_bar
+from jaxsir.data.cases import Cases
+from jaxsir.mcmc.posterior import Posterior, padded_length
+from jaxsir.mcmc.samplers import SamplerChoice, sampler_for
+from jaxsir.models.periods.families import Builder
+from jaxsir.numerics.stopwatch import stopwatch
+from jaxsir.numerics.validation import (
+    InputError,
+    as_numbers,
+    enforce,
+    is_traced,
+    non_negative,
+    require_key,
+    whole_number,
+)
+
+Period: TypeAlias = str | dist.Distribution | Builder
+
+_MOST_STEPS = 2**30
+# An all-infected mode with less weight is left in, since missing it would change little.
+_MODE_LEFT_OUT_FROM = 0.01
+
+
+class _Options(NamedTuple):
+    sampler: SamplerChoice
+    chains: int
+    draws: int | None
+    warmup: int | None
+    keep_infection_times: bool
+    progress: bool | None
+    start: Estimate | Mapping[str, Any] | None
+
+
+def fit(
+    key: Array,
+    cases: Cases,
+    *,
+    period: Period = "exponential",
+    shape: float | str | None = None,
+    latent: float | str = 0.0,
+    priors: Mapping[str, Any] | None = None,
+    sampler: SamplerChoice = "auto",
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    start: Estimate | Mapping[str, Any] | None = None,
+    keep_infection_times: bool = False,
+    progress: bool | None = None,
+) -> Fit:
+    """Sample the posterior of an outbreak, in 64-bit arithmetic.
+
+    Args:
+        key: A PRNG key. The same key gives the same draws.
+        cases: The data, with their resolution and, if the outbreak may go on, their `until`.
+        period: A period is X / gamma. Name X as "exponential", "gamma", "weibull" or "fixed",
+            give it as a NumPyro distribution, or give a function from a shape to one.
+        shape: The shape of X, if it has one, or "estimate".
+        latent: A fixed latent period, or "estimate".
+        priors: By name: "beta" or "R0", "gamma" or "mean_period", "shape" and "latent". Each is
+            a NumPyro distribution, or a number to hold the parameter fixed. What is known of
+            "mean_period" may also be given as in `{"mean": 11, "sd": 4}`.
+        sampler: A name, or a function from a `jaxsir.mcmc.Posterior` to a step.
+        chains: The number of chains.
+        draws: The draws in each chain. By default, as many as it takes for an ESS of 1,000 and
+            an R-hat under 1.01, up to a limit that depends on the sampler and the data.
+        warmup: The steps that each chain takes first, to adapt. They are not kept.
+        start: What `estimate` returned, or values by the names of `priors`. By default the chains
+            start far apart, which makes R-hat a stricter test.
+        keep_infection_times: Keep every draw's infection times, and not only their sum.
+        progress: Report progress on standard error. By default, only to a terminal.
+
+    Raises:
+        ValueError: For bad input, or a model that the sampler cannot handle, before it runs.
+
+    Warns:
+        FitWarning: For each of `Fit.warnings`. Those about the data come before any sampling.
+    """
+    with jax.enable_x64(True):
+        posterior = posterior_of(cases, period=period, shape=shape, latent=latent, priors=priors)
+    options = _Options(sampler, chains, draws, warmup, keep_infection_times, progress, start)
+    (result,), seconds = _sample(key, cases, [posterior], options)
+    return announced(result, seconds)
+
+
+def fit_latent_grid(
+    key: Array,
+    cases: Cases,
+    latents: Sequence[float],
+    *,
+    period: Period = "exponential",
+    shape: float | str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    sampler: SamplerChoice = "auto",
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    start: Estimate | Mapping[str, Any] | None = None,
+    keep_infection_times: bool = False,
+    progress: bool | None = None,
+) -> list[Fit]:
+    """One `fit` for each of several latent periods, all in one vmapped program.
+
+    The other arguments are those of `fit`. Each result's `seconds` are those of the whole call.
+    """
+    values = np.asarray(as_numbers(latents, "latents"), np.float64)
+    if values.ndim != 1 or not values.size:
+        raise InputError("latents must be a list of latent periods, such as [0, 2, 4].")
+    enforce([non_negative(values, "Each latent period")])
+    with jax.enable_x64(True):
+        longest = posterior_of(
+            cases, period=period, shape=shape, latent=values.max(), priors=priors
+        )
+    posteriors = [copy.copy(longest) for _ in values]
+    for posterior, value in zip(posteriors, values, strict=True):
+        posterior.priors = replace(
+            longest.priors, latent=replace(longest.priors.latent, value=value)
+        )
+    options = _Options(sampler, chains, draws, warmup, keep_infection_times, progress, start)
+    fits, seconds = _sample(key, cases, posteriors, options)
+    for result in fits:
+        announced(result, seconds)
+    return fits
+
+
+def posterior_of(cases: Cases, **model: Any) -> Posterior:
+    """The posterior that `fit` samples, with time measured from the first removal."""
+    if not isinstance(cases, Cases):
+        raise InputError(
+            "cases must come from jaxsir.read_cases or jaxsir.Cases(times, population)."
+        )
+    first, times = cases.removal_times[0], np.full(padded_length(cases.count), np.inf)
+    times[: cases.count] = _since(first, cases.removal_times, cases.resolution)
+    if cases.until is not None:
+        until = _since(first, cases.until, cases.resolution)
+        model |= {"until": until, "max_infected": max(hidden_case_limit.first(cases), 2)}
+    posterior = Posterior(times, cases.population, resolution=cases.resolution, **model)
+    _require_proper(posterior)
+    return posterior
+
+
+def _since(first: float, times: Any, resolution: float) -> Any:
+    """Times from the first removal, put back on the grid that a large offset may have blurred."""
+    return resolution * np.round((times - first) / resolution) if resolution else times - first
+
+
+def _require_proper(posterior: Posterior) -> None:
+    """Refuse an improper prior where the likelihood does not make up for it."""
+    priors = posterior.priors
+    says_little = posterior.removals.is_brief
+    may_infect_all = posterior.is_ongoing or posterior.count == posterior.population
+    for prior, needs_bounds in (
+        (priors.transmission, says_little or may_infect_all),
+        (priors.time_scale, says_little),
+        (priors.shape, True),
+        (priors.latent, True),
+    ):
+        if needs_bounds and prior.is_improper:
+            raise InputError(
+                f"The prior on {prior.on}, {prior}, is improper, and these data do not bound "
+                f"{prior.on}, so there is no posterior. Give a proper one, such as a Gamma."
+            )
+
+
+def _sample(
+    key: Array, cases: Cases, posteriors: list[Posterior], options: _Options
+) -> tuple[list[Fit], dict[str, float]]:
+    require_key(key)
+    if is_traced((key, posteriors)):
+        raise InputError("fit cannot be traced. Under jit or vmap, use the kernels in jaxsir.mcmc.")
+    chain_count = whole_number(options.chains, "chains", 1, 2**16)
+    sampler, draws, warmup = (
+        sampler_for(options.sampler, posteriors[0]),
+        options.draws,
+        options.warmup,
+    )
+    warmup = whole_number(sampler.warmup if warmup is None else warmup, "warmup", 0, _MOST_STEPS)
+    first = max(100, sampler.first_draws // chain_count)
+    first = whole_number(first if draws is None else draws, "draws", 1, _MOST_STEPS)
+    start = start_from(options.start, posteriors[0])
+    warn_of(cases.warnings)
+    summaries.diagnostics_library()
+
+    def warmed_up(untuned: Chains | None = None) -> Chains:
+        label = f"Compiling and warming up: {warmup:,} steps in each chain"
+        with progress_bar(
+            label, len(posteriors) * chain_count * warmup, options.progress
+        ) as report:
+            return running.warmed_up(untuned or started(), warmup, report)
+
+    def started() -> Chains:
+        most, left_out, kept = hidden_case_limit.limit(cases), 0.0, posteriors
+        if (
+            cases.until is not None
+            and (weight := all_infected_mode.weight(key, kept[0])) >= _MODE_LEFT_OUT_FROM
+        ):
+            most, left_out = min(most, cases.population - 1), weight
+            kept = [each.with_max_infected(int(min(most, each.max_infected))) for each in kept]
+        chains = running.start(
+            key, sampler, kept, chain_count, bool(options.keep_infection_times), start
+        )
+        return replace(chains, most_infected=most, all_infected_weight=left_out, seed=_seed_of(key))
+
+    with jax.enable_x64(True), stopwatch() as seconds:
+        chains, trace, taken, more = warmed_up(), None, 0, first
+        while more > 0:
+            chains, trace = extended(chains, trace, more, options.progress)
+            if (enlarged := running.with_more_capacity(chains, trace)) is not None:
+                chains, trace, taken, more = warmed_up(enlarged), None, 0, first
+                continue
+            fits, taken = fits_of(cases, chains, trace), taken + more
+            wanted = max(_draws_wanted(result, posteriors[0], taken) for result in fits)
+            most = sampler_for(sampler.custom or sampler.name, chains.posteriors[0]).most_draws
+            more = 0 if draws is not None else min(wanted, most) - taken
+    return fits, seconds
+
+
+def _seed_of(key: Array) -> int | None:
+    """The S for which `key` is `jax.random.key(S)`, if there is one."""
+    words = np.asarray(jax.random.key_data(key))
+    again = jax.random.key_data(jax.random.key(int(words[-1])))
+    return int(words[-1]) if np.array_equal(words, again) else None
+
+
+def _draws_wanted(result: Fit, posterior: Posterior, taken: int) -> int:
+    """How long the chains should be, at the rate seen so far, and with some to spare."""
+    if result.converged:
+        return taken
+    ess, _ = summaries.worst(result.summary(), unjudged(posterior))
+    growth = np.clip(1.15 * summaries.TARGET_ESS / max(ess, 1), 1.25, 4)
+    return 50 * math.ceil(taken * growth / 50)

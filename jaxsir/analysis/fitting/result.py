@@ -1,0 +1,218 @@
+"""A finished fit, and how it is made from the chains' trace."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxsir.analysis import summary as summaries
+from jaxsir.analysis.fitting import chains as running
+from jaxsir.analysis.fitting import prior_warnings
+from jaxsir.analysis.fitting.chains import HIDDEN, PARAMETERS, Chains, Trace
+from jaxsir.analysis.progress import progress_bar
+from jaxsir.analysis.summary import TARGET_ESS, TARGET_R_HAT, Summary
+from jaxsir.data.cases import Cases
+from jaxsir.mcmc.posterior import Posterior, padded_length
+from jaxsir.numerics.machine import require_memory
+from jaxsir.numerics.stopwatch import stopwatch
+from jaxsir.numerics.validation import InputError, whole_number
+
+_MOST_CONTINUED = 10_000
+
+
+class FitWarning(UserWarning):
+    """The data are in doubt, a fit has not converged, or its answer depends on the prior."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit:
+    """Posterior draws, and what is needed to judge them. `fit` makes one.
+
+    Attributes:
+        cases: The data.
+        draws: NumPy arrays with axes (chain, draw): `beta`, `gamma`, `mean_period`, `R0`, any
+            estimated `shape` or `latent`, and `infection_time_sum`, over the recorded cases.
+            An ongoing outbreak adds `infectious_now`, the number infectious when observation
+            ended, and with a latent period `infected_now`, which counts the latent too.
+        infection_times: If they were kept, an array with axes (chain, draw, case), for the
+            recorded cases in order. With a latent period, these are when infectiousness began.
+        priors: Each prior used, in words.
+        prior_overlap: How much each posterior overlaps its prior, where 1 means entirely.
+        sampler: The sampler that ran.
+        seed: S if the key was `jax.random.key(S)`, and otherwise None.
+        converged: Whether every bulk and tail ESS is at least 1,000 and every R-hat under 1.01.
+        warnings: What a reader of these results must know.
+        seconds: The wall time spent on "compile" and on "run".
+    """
+
+    cases: Cases
+    draws: dict[str, np.ndarray]
+    infection_times: np.ndarray | None
+    priors: dict[str, str]
+    prior_overlap: dict[str, float]
+    sampler: str
+    seed: int | None
+    converged: bool
+    warnings: list[str]
+    seconds: dict[str, float] = field(default_factory=dict)
+    _summary: Summary
+    _posterior: Posterior
+    # For every `_stride`-th draw, the hidden cases' ages, with axes (chain, draw, case).
+    _stride: int
+    _ages: np.ndarray | None
+    # What `resume` needs, which a file does not keep.
+    _run: tuple[Chains, Trace] | None = None
+
+    def summary(self) -> Summary:
+        """Statistics and diagnostics, as in `summary()["R0"]["mean"]`. Prints as a table."""
+        return self._summary
+
+    def resume(self, draws: int, *, progress: bool | None = None) -> "Fit":
+        """This fit with `draws` more in each chain: the fit that asking for them all would give."""
+        draws = whole_number(draws, "draws", 1)
+        if self._run is None:
+            raise InputError("A fit from a file cannot be resumed. Fit again with more draws.")
+        with jax.enable_x64(True), stopwatch() as seconds:
+            chains, trace = extended(*self._run, draws, progress)
+            (resumed,) = fits_of(self.cases, chains, trace)
+        return announced(resumed, {name: self.seconds[name] + seconds[name] for name in seconds})
+
+    def _periods(self, draws: Mapping[str, np.ndarray]) -> dist.Distribution:
+        """The period's distribution at each of these draws."""
+        shape = draws.get("shape", self._posterior.priors.shape.value)
+        return self._posterior.family.periods(shape, draws["gamma"])
+
+    def __repr__(self) -> str:
+        doubts = (f"Warning: {warning}" for warning in self.cases.warnings)
+        return "\n".join([f"Fit to {self.cases}", str(self._summary), *doubts])
+
+
+def require_fit(fit: object) -> None:
+    """Raise unless `fit` is a `Fit`."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit must be a result of jaxsir.fit, not {fit!r:.60}.")
+
+
+def extended(
+    chains: Chains, trace: Trace | None, draws: int, progress: bool | None
+) -> tuple[Chains, Trace]:
+    """Add `draws` to each chain's trace."""
+    fits, each = chains.keys.shape[:2]
+    before = 0 if trace is None else trace.parameters.shape[2]
+    kept, stride = before + draws, stride_for(chains, before + draws)
+    numbers = 16 + chains.keep_times * chains.states.infection_times.shape[-1]
+    what = f"{kept:,} draws in each of {fits * each} chains"
+    require_memory(3 * 8 * numbers * kept * fits * each, what, "Ask for fewer draws.")
+    label = f"Sampling: {draws:,} {'' if trace is None else 'more '}draws in each chain"
+    with progress_bar(label, fits * each * draws, progress) as report:
+        chains, more = running.advanced(
+            chains, draws, report, range(-before % stride, draws, stride)
+        )
+    if trace is not None and trace.ages is not None:
+        trace = trace._replace(ages=trace.ages[:, :, :: stride // stride_for(chains, before)])
+    return chains, more if trace is None else running.join([trace, more], 2)
+
+
+def stride_for(chains: Chains, draws: int) -> int:
+    """A forecast continues every so many draws: a power of 2, which bounds their memory."""
+    most = np.clip(2**24 // chains.posteriors[0].slots, 2_000, _MOST_CONTINUED)
+    return 2 ** max(0, math.ceil(math.log2(chains.keys.shape[1] * draws / most)))
+
+
+def fits_of(cases: Cases, chains: Chains, trace: Trace) -> list[Fit]:
+    """One fit for each of the chains' posteriors."""
+    return [
+        _fit(cases, chains.only(index), running.pick(trace, slice(index, index + 1)))
+        for index in range(len(chains.posteriors))
+    ]
+
+
+def announced(fit: Fit, seconds: dict[str, float]) -> Fit:
+    """Record the time taken, and issue the fit's warnings. Those of the data came before it."""
+    fit.seconds.update(seconds)
+    warn_of(message for message in fit.warnings if message not in fit.cases.warnings)
+    return fit
+
+
+def warn_of(messages: Iterable[str]) -> None:
+    """Issue warnings, from the line that called a public function that called this one's caller."""
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=4)
+
+
+def held_parameters(posterior: Posterior) -> set[str]:
+    """The parameters that fixed priors leave no freedom."""
+    priors = posterior.priors
+    held = {prior.on for prior in priors.each if prior.is_fixed}
+    if "shape" in held and priors.time_scale.is_fixed:
+        held |= {"gamma", "mean_period"}
+    if "mean_period" in held and priors.transmission.is_fixed:
+        held |= {"beta", "R0"}
+    return held
+
+
+def unjudged(posterior: Posterior) -> set[str]:
+    """What convergence is not judged by. A count may rightly never change."""
+    return held_parameters(posterior) | set(HIDDEN)
+
+
+def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
+    (posterior,), origin = chains.posteriors, cases.removal_times[0]
+    held = held_parameters(posterior)
+    draws = {
+        name: np.ascontiguousarray(trace.parameters[0, ..., index])
+        for index, name in enumerate(PARAMETERS)
+        if not (name in ("shape", "latent") and name in held)
+    }
+    if trace.hidden is not None:
+        draws |= {name: trace.hidden[0, ..., index] for index, name in enumerate(HIDDEN)}
+        if not posterior.priors.has_latent:
+            del draws["infected_now"]
+    summary, held = summaries.summarise(draws, held), unjudged(posterior)
+    converged = summaries.has_converged(summary, held)
+    overlaps = prior_warnings.prior_overlaps(posterior, draws)
+    messages = list(cases.warnings)
+    messages += [] if converged else [_not_converged(summary, held, draws["beta"].shape[1])]
+    if trace.hidden is not None:
+        messages += prior_warnings.warnings_on_hidden(
+            posterior, trace.hidden[0, ..., 0], chains.all_infected_weight
+        )
+    messages += prior_warnings.warnings_for(posterior, draws, overlaps)
+    times, ages = trace.infection_times, None
+    if trace.ages is not None:
+        most = min(padded_length(int(trace.hidden.max()) + 1), posterior.slots - cases.count)
+        ages = (
+            trace.ages[0, ..., cases.count : cases.count + most] if most else trace.ages[0, ..., :1]
+        )
+    return Fit(
+        cases=cases,
+        draws=draws | {"infection_time_sum": trace.infection_time_sum[0] + cases.count * origin},
+        infection_times=None if times is None else times[0, ..., : cases.count] + origin,
+        priors=posterior.priors_in_words(),
+        prior_overlap=overlaps,
+        sampler=chains.sampler.name,
+        seed=chains.seed,
+        converged=converged,
+        warnings=messages,
+        _summary=summary,
+        _posterior=posterior,
+        _run=(chains, trace),
+        _stride=stride_for(chains, draws["beta"].shape[1]),
+        _ages=ages,
+    )
+
+
+def _not_converged(summary: Summary, held: set[str], draws: int) -> str:
+    ess, r_hat = summaries.worst(summary, held)
+    state = f"the least ESS is {ess:,.0f} and the largest R-hat is {r_hat:.3f}"
+    if not np.isfinite(r_hat):
+        state = "they have not moved enough to be judged"
+    return (
+        f"The chains have not converged: after {draws:,} draws each, {state}, where the aim is an "
+        f"ESS of {TARGET_ESS:,} and an R-hat under {TARGET_R_HAT}. Do not rely on these figures "
+        "yet. Raise --draws or --warmup, or try another --sampler."
+    )

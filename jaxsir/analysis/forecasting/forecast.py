@@ -1,0 +1,208 @@
+"""Forecasts: each posterior draw, simulated onward from its own hidden state."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from jaxsir.analysis.fitting.chains import pick
+from jaxsir.analysis.fitting.result import Fit, require_fit
+from jaxsir.analysis.summary import Summary, describe
+from jaxsir.data.cases import Cases
+from jaxsir.models import seir, sir
+from jaxsir.models.seir import SEIR
+from jaxsir.models.sir import SIR
+from jaxsir.numerics.stopwatch import stopwatch
+from jaxsir.numerics.validation import InputError, non_negative, one_number, positive, require_key
+from jaxsir.simulation.ensemble import ensemble
+from jaxsir.simulation.results import Outbreak, Save, Status
+
+_MOST_INTERVALS, _DEFAULT_MOST_INTERVALS, _INTERVALS_FOR_EXACT_TIMES = 2_000, 400, 20
+# About half a minute's work. Only a population of tens of thousands can need more.
+_EVENT_BUDGET = {True: 2e9, False: 4e8}
+_PILOT_RUNS, _FEWEST_RUNS = 16, 200
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Forecast:
+    """What may happen after observation ends. `forecast` makes one.
+
+    Times are on the clock of `cases.removal_times`, and `cases.when` turns them into dates.
+
+    Attributes:
+        probability_over: The chance that nobody is infected when observation ends.
+        probability_over_by_horizon: The same at the horizon.
+        probability_above_threshold: The chance that more than `threshold` are infectious at once,
+            "by_horizon" and "ever". None without a threshold.
+        draws: `infectious_now`, for every draw of the fit. Then, for each run: `new_removals` and
+            `new_infections` up to the horizon; `final_size`; `peak`, the most infectious at once
+            from now on, and its `peak_time`; and `end_time`, that of the last removal.
+        edges: The times that bound the intervals, from the end of observation to the horizon.
+        removals: The removals in each interval, with axes (run, interval).
+        infectious: The number infectious at the end of each, likewise.
+        warnings: What a reader must know, the fit's warnings included.
+        seconds: The wall time spent on "compile" and on "run", without the fit's.
+    """
+
+    cases: Cases
+    horizon: float
+    threshold: float | None
+    probability_over: float
+    probability_over_by_horizon: float
+    probability_above_threshold: dict[str, float] | None
+    draws: dict[str, np.ndarray]
+    edges: np.ndarray
+    removals: np.ndarray
+    infectious: np.ndarray
+    warnings: list[str]
+    seconds: dict[str, float]
+
+    def summary(self) -> Summary:
+        """Statistics of `draws`, as in `summary()["final_size"]["median"]`. Prints as a table."""
+        return Summary({name: describe(values) for name, values in self.draws.items()})
+
+    def __repr__(self) -> str:
+        over = f"Chance that it is over: {self.probability_over:.1%}"
+        return f"Forecast for {self.cases}\n{over}\n{self.summary()}"
+
+
+def forecast(
+    key: Array,
+    fit: Fit,
+    horizon: float,
+    *,
+    threshold: float | None = None,
+    interval: float | None = None,
+) -> Forecast:
+    """Continue an ongoing outbreak, once for each of up to 10,000 evenly spaced draws.
+
+    Args:
+        key: A PRNG key.
+        fit: A fit to cases with an `until`.
+        horizon: How far past the end of observation to count removals, in the data's unit.
+        threshold: A number infectious at once, such as the beds, whose passing is of interest.
+        interval: The width of the intervals. By default it is the resolution, or a multiple of
+            it for a long horizon. The last interval stops at the horizon.
+
+    Raises:
+        ValueError: For a bad argument, or an outbreak that is over.
+    """
+    require_key(key)
+    require_fit(fit)
+    cases, has_latent = fit.cases, "infected_now" in fit.draws
+    offsets = checked_request(cases, has_latent, horizon, threshold, interval)
+    assert cases.end is not None
+    with jax.enable_x64(True), stopwatch() as seconds:
+        models = _models(key, fit)
+        near = _within_budget(key, models, Save(times=offsets), offsets[-1])
+        whole = _within_budget(key, models, None, None)
+    assert near.grid is not None
+
+    is_over, infectious_now = whole.extinction_time == 0, fit.draws["infectious_now"].ravel()
+    above = None
+    if threshold is not None:
+        peaks = {"by_horizon": near.peak, "ever": whole.peak}
+        above = {name: float(np.mean(peak > threshold)) for name, peak in peaks.items()}
+    return Forecast(
+        cases=cases,
+        horizon=float(offsets[-1]),
+        threshold=threshold,
+        probability_over=float(np.mean(fit.draws.get("infected_now", infectious_now) == 0)),
+        probability_over_by_horizon=float(np.mean(near.status == Status.FINISHED)),
+        probability_above_threshold=above,
+        draws={
+            "infectious_now": infectious_now,
+            "new_removals": near.grid.removed[:, -1] - cases.count,
+            "new_infections": near.grid.susceptible[:, 0] - near.grid.susceptible[:, -1],
+            "final_size": whole.final_size,
+            "peak": whole.peak,
+            "peak_time": cases.end + whole.peak_time,
+            "end_time": np.where(is_over, cases.removal_times[-1], cases.end + whole.duration),
+        },
+        edges=cases.end + offsets,
+        removals=np.diff(near.grid.removed, prepend=cases.count)[:, 1:],
+        infectious=near.grid.infectious[:, 1:],
+        warnings=fit.warnings + _on_few_runs(len(near.peak), len(whole.peak), len(models.beta)),
+        seconds=seconds,
+    )
+
+
+def checked_request(
+    cases: Cases, has_latent: bool, horizon: float, threshold: float | None, interval: float | None
+) -> np.ndarray:
+    """The intervals' edges, from 0 to the horizon. Raises if no forecast can be made."""
+    if cases.until is None:
+        raise InputError(
+            "These cases are taken to be over, so there is nothing to forecast. Say when "
+            "observation ended with --until T (in Python, until=T for read_cases or Cases)."
+        )
+    if cases.population > (most := (seir if has_latent else sir).LARGEST_POPULATION):
+        raise InputError(f"A forecast needs a population of at most {most:,}.")
+    if threshold is not None:
+        one_number(threshold, "The threshold", non_negative)
+    horizon = float(one_number(horizon, "The horizon", positive))
+    if interval is not None:
+        width = float(one_number(interval, "The interval", positive))
+    elif cases.resolution:
+        width = cases.resolution * math.ceil(horizon / cases.resolution / _DEFAULT_MOST_INTERVALS)
+    else:
+        width = 1 if 7 <= horizon <= 100 else horizon / _INTERVALS_FOR_EXACT_TIMES
+    if horizon / width > _MOST_INTERVALS:
+        raise InputError(
+            f"The horizon holds more than {_MOST_INTERVALS:,} intervals. Give a wider --interval."
+        )
+    return np.append(width * np.arange(math.ceil(horizon / width * (1 - 1e-9))), horizon)
+
+
+def _models(key: Array, fit: Fit) -> SIR | SEIR:
+    """The draws that are continued, in random order, so that the first few are a fair sample."""
+    continued = {name: values[:, :: fit._stride].ravel() for name, values in fit.draws.items()}
+    order = np.random.default_rng(jax.random.bits(key, (4,)).tolist()).permutation(
+        len(continued["beta"])
+    )
+    draws = pick(continued, order)
+    period, cases = fit._periods(draws), fit.cases
+    counts = {"initial": draws["infectious_now"], "removed": cases.count}
+    if fit._ages is None:
+        return SIR(cases.population, draws["beta"], period, **counts)
+    # Oldest first, so the infectious come before the exposed, whose ages are negative.
+    ages = -np.sort(-fit._ages.reshape(len(order), -1)[order])
+    # Rounding can leave an age a hair past a fixed period.
+    counts["ages"] = np.clip(ages, 0, period.v[:, None] if hasattr(period, "v") else None)
+    latent = draws.get("latent", fit._posterior.priors.latent.value) + 0 * draws["beta"]
+    if not latent.any():
+        return SIR(cases.population, draws["beta"], period, **counts)
+    waited = -np.sort(-np.where(ages < 0, ages, -np.inf)) + latent[:, None]
+    counts["exposed_ages"] = np.maximum(waited, 0)
+    counts["exposed"] = draws["infected_now"] - draws["infectious_now"]
+    return SEIR(cases.population, draws["beta"], period, dist.Delta(latent), **counts)
+
+
+def _within_budget(
+    key: Array, models: SIR | SEIR, save: Save | None, until: float | None
+) -> Outbreak:
+    """A run of every model or, if a pilot finds that too slow, of the first so many."""
+    runs, budget = len(models.beta), _EVENT_BUDGET[models.ages is None]
+    if 2 * models.population * runs > budget:
+        # The pilot has its own key, so that the number of runs tells nothing of their outcomes.
+        few = pick(models, np.s_[-_PILOT_RUNS:])
+        pilot = ensemble(jax.random.fold_in(key, runs), few, save=save, until=until)
+        runs = max(_FEWEST_RUNS, int(budget / (pilot.event_count.mean(dtype=float) + 1)))
+    outbreaks = ensemble(key, pick(models, np.s_[:runs]), save=save, until=until)
+    for status in (Status.INVALID, Status.OVERFLOW):
+        if np.any(outbreaks.status == status):
+            raise InputError(f"Some draws could not be continued. {status.message}")
+    return outbreaks
+
+
+def _on_few_runs(near: int, whole: int, available: int) -> list[str]:
+    if whole == available:
+        return []
+    return [
+        f"An outbreak this large is slow to simulate, so the figures up to the horizon rest on "
+        f"{near:,} runs and the rest on {whole:,}. A chance from those is uncertain by up to "
+        f"{1 / math.sqrt(whole):.0%}."
+    ]

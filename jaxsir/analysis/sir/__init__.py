@@ -1,0 +1,1 @@
+"""The SIR model's side of the `FittedModel` protocol."""

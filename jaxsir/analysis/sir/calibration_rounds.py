@@ -1,0 +1,153 @@
+"""Simulating an outbreak and fitting it again, as one pure function of a key.
+
+Every array is padded to the population, so one compiled program serves all outbreaks. Nothing
+can go back to the host to be tuned, so walks take their usual steps, and the exact sampler
+learns its proposal from a pilot run of the combined one.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir.mcmc.driver import repeated, run
+from jaxsir.mcmc.kernels import exact
+from jaxsir.mcmc.posterior import Posterior, State, blank_state, quantities, with_quantity
+from jaxsir.mcmc.samplers import Sampler, SamplerChoice, Tuning, sampler_for
+from jaxsir.mcmc.start import initial_state
+from jaxsir.mcmc.tuning import adaptation
+from jaxsir.models.priors import Priors
+from jaxsir.models.sir import SIR
+from jaxsir.numerics.validation import InputError
+from jaxsir.simulation.results import Save
+from jaxsir.simulation.simulate import simulate
+
+_WALK_SHARE = 0.1
+# A pilot's covariance is rough, and a proposal that is too wide costs less than one too narrow.
+_WIDENING = 1.15
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is fixed at compilation. A `pilot` runs the warm-up in the sampler's place."""
+
+    population: int
+    sampler: Sampler
+    pilot: Sampler | None
+    warmup: int
+    draws: int
+    thin: int
+
+
+class Round(NamedTuple):
+    """One outbreak: its cases, the true values, and the draws of each, by name."""
+
+    cases: Any
+    truth: dict[str, Any]
+    draws: dict[str, Any]
+    possible: Any
+
+
+def samplers_for(choice: SamplerChoice, example: Posterior) -> tuple[Sampler, Sampler | None]:
+    """The sampler and any pilot, for every outbreak of the kind of `example`."""
+    if choice == "hamiltonian":
+        raise InputError(
+            "The hamiltonian sampler is tuned between compiled calls, so it cannot be calibrated "
+            "in one program. Use --sampler auto."
+        )
+    sampler = sampler_for(choice, example)
+    if choice == "auto" and sampler.name == "hamiltonian":
+        sampler = sampler_for("combined", example)
+    elif choice == "auto" and sampler.name == "exact" and example.is_rounded:
+        # The count form would need a row for everyone, in case all were removed in one interval.
+        sampler = sampler_for("exact-imputed", example)
+    return sampler, sampler_for("combined", example) if sampler.name.startswith("exact") else None
+
+
+@jax.jit(static_argnames="plan")
+def rounds(rows: tuple[Array, Priors], shared: tuple[Array, Posterior], plan: Plan) -> Round:
+    """A round for each number and source of true values, from one key and example of a fit."""
+    key, example = shared
+    return lax.map(lambda row: _round(jax.random.fold_in(key, row[0]), example, row[1], plan), rows)
+
+
+def _round(key: Array, example: Posterior, truths: Priors, plan: Plan) -> Round:
+    truth_key, outbreak_key, start_key, warmup_key, run_key = jax.random.split(key, 5)
+    posterior, truth = _observed(outbreak_key, example, _drawn(truth_key, example, truths), plan)
+    state = initial_state(start_key, posterior)
+    possible = jnp.isfinite(posterior.log_density(state))
+
+    def step_of(sampler: Sampler, tuning: Tuning) -> Any:
+        return sampler.step(posterior, adaptation.default_tuning(sampler, posterior) | tuning)
+
+    def keep(state: State, _: Any) -> dict[str, Array]:
+        return _tracked(posterior, state)
+
+    if plan.pilot is None:
+        # One loop for both, so that the step is compiled once.
+        skipped, step = -(-plan.warmup // plan.thin), step_of(plan.sampler, {})
+    else:
+        state, points = run(
+            warmup_key,
+            step_of(plan.pilot, {}),
+            state,
+            plan.warmup,
+            keep=lambda state, _: exact.coordinates(posterior, state),
+        )
+        tuning = _exact_tuning(points[plan.warmup // 4 :], posterior, plan)
+        skipped, step = 10, step_of(plan.sampler, {"exact": {"tuning": tuning}})
+    _, draws = run(run_key, repeated(step, plan.thin), state, skipped + plan.draws, keep=keep)
+    draws = {name: values[skipped:] for name, values in draws.items()}
+    return Round(posterior.count, _tracked(posterior, truth), draws, possible)
+
+
+def _drawn(key: Array, example: Posterior, truths: Priors) -> State:
+    """A state with parameters from `truths`, and no times."""
+    transmission, time_scale, shape, latent = (
+        prior.draw(part) for prior, part in zip(truths.each, jax.random.split(key, 4), strict=True)
+    )
+    state = blank_state(example)._replace(shape=shape, latent=latent)
+    state = with_quantity(example, state, truths.time_scale.on, time_scale)
+    return with_quantity(example, state, truths.transmission.on, transmission)
+
+
+def _observed(key: Array, example: Posterior, truth: State, plan: Plan) -> tuple[Posterior, State]:
+    """An outbreak, recorded as `example` is, and its true state.
+
+    The flat prior on the first infection amounts to measuring time from the first removal, which
+    falls at a uniform point of its interval.
+    """
+    outbreak_key, phase_key = jax.random.split(key)
+    model = SIR(plan.population, truth.beta, example.family.periods(truth.shape, truth.gamma))
+    people = simulate(outbreak_key, model, save=Save(people=True)).people
+    assert people is not None
+    began, removed = people
+    _, _, width, end = example.removals
+    shift = (0 if width is None else width * jax.random.uniform(phase_key)) - removed.min()
+    order = jnp.argsort(removed)
+    began, removed = began[order] + shift, removed[order] + shift
+    recorded = removed if width is None else width * jnp.floor(removed / width)
+    recorded = jnp.where(removed < (np.inf if end is None else end), recorded, jnp.inf)
+    posterior = example.with_removal_times(recorded)
+    if end is not None:
+        began, removed = (jnp.where(began < end, times, jnp.inf) for times in (began, removed))
+    return posterior, posterior.with_times(truth, began, removed)
+
+
+def _tracked(posterior: Posterior, state: State) -> dict[str, Array]:
+    values = quantities(posterior, state)
+    tracked = {name: values[name] for name in ("beta", "gamma", "mean_period", "R0", "shape")}
+    tracked["infection_time_sum"] = jnp.where(posterior.is_recorded, state.infection_times, 0).sum()
+    if posterior.is_ongoing:
+        tracked["infectious_now"] = (posterior.infected(state) - posterior.count).astype(float)
+    return tracked
+
+
+def _exact_tuning(points: Array, posterior: Posterior, plan: Plan) -> exact.ExactTuning:
+    scale = jnp.linalg.cholesky(jnp.cov(points.T) + 1e-6 * jnp.eye(2))
+    tuning = exact.ExactTuning(points.mean(0), _WIDENING * scale, _WALK_SHARE)
+    by_counts = posterior.is_rounded and plan.sampler.name == "exact"
+    return replace(tuning, fullest_interval=plan.population) if by_counts else tuning

@@ -1,0 +1,105 @@
+"""`jaxsir calibrate`."""
+
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+from jax import Array
+
+import jaxsir
+from jaxsir.cli import common
+from jaxsir.cli.common import AsJson, Seed
+from jaxsir.cli.flags import ModelFlags, option, with_flags
+from jaxsir.models.periods.families import named_period, unit_mean
+from jaxsir.numerics.stopwatch import stopwatch
+from jaxsir.numerics.validation import InputError, enforce, non_negative, positive
+
+_FIELDS = ("population", "sampler", "priors", "draws", "passed", "uniformity", "major_from")
+
+
+def _true(of: str) -> Any:
+    return option("V[,V...]", f"True values of {of}.")
+
+
+@with_flags
+def calibrate(
+    flags: ModelFlags,
+    *,
+    population: Annotated[int, option("N", "Everyone, the index case too.")],
+    true_r0: Annotated[str | None, _true("R0")] = None,
+    true_beta: Annotated[str | None, _true("beta, in place of R0")] = None,
+    true_mean_period: Annotated[str | None, _true("the mean period")] = None,
+    true_gamma: Annotated[str | None, _true("gamma, in place of the mean period")] = None,
+    true_shape: Annotated[str | None, _true("an estimated shape")] = None,
+    rounds: Annotated[int, option("M", "Outbreaks for each combination of true values.")] = 1000,
+    resolution: Annotated[float, option("D", "Record removals only to intervals of D.")] = 0,
+    until: Annotated[float | None, option("T", "Stop observing T after the first removal.")] = None,
+    simulate_only: Annotated[
+        bool, typer.Option("--simulate-only", help="Summarise the outbreaks, and fit none.")
+    ] = False,
+    draws: Annotated[int, option("M", "The draws kept of each fit.")] = 199,
+    thin: Annotated[int | None, option("K", "The steps for each draw kept.")] = None,
+    warmup: Annotated[int, option("W", "The steps before any is kept.")] = 600,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Test the method on simulated outbreaks, each fitted again.
+
+    With true values, it gives bias, error and coverage at every combination of them. Without, it
+    draws them from the priors (by default R0 ~ Gamma(6, 3) and gamma ~ Gamma(10, 10)), and tests
+    that their ranks among the posterior draws are uniform.
+    """
+    given = {"R0": true_r0, "beta": true_beta, "mean_period": true_mean_period}
+    given |= {"gamma": true_gamma, "shape": true_shape}
+    truth = {
+        name: common.numbers(text, _flag(name), "numbers, such as 1.5,2", range(1, 10_000))
+        for name, text in given.items()
+        if text is not None
+    }
+    for pair in (("R0", "beta"), ("mean_period", "gamma")):
+        if (truth or simulate_only) and sum(name in truth for name in pair) != 1:
+            raise InputError(f"Give one of {' and '.join(map(_flag, pair))}.")
+    key, model = common.key_of(seed), flags.model()
+    if simulate_only:
+        if resolution or until is not None or model["priors"] or flags.sampler != "auto":
+            raise InputError("--simulate-only takes no priors, sampler, --resolution or --until.")
+        with stopwatch() as seconds:
+            grid = _simulated(key, population, truth, rounds, flags.period, model["shape"])
+        text, warnings, figures = str(grid), [], {"population": population, "grid": grid.cells()}
+    else:
+        model |= {"rounds": rounds, "draws": draws, "thin": thin, "warmup": warmup}
+        model |= {"resolution": resolution, "until": until, "progress": True}
+        result = jaxsir.calibrate(key, population, truth=truth or None, **model)
+        text, warnings, seconds = str(result), result.warnings, result.seconds
+        figures = {name: getattr(result, name) for name in (*_FIELDS, "accuracy")}
+    if as_json:
+        shared = {"rounds": rounds, "seed": seed, "warnings": warnings, "seconds": seconds}
+        common.print_json(figures | shared)
+    else:
+        print(text)
+    common.print_notes(warnings, seconds)
+
+
+def _flag(name: str) -> str:
+    return f"--true-{name.lower().replace('_', '-')}"
+
+
+def _simulated(
+    key: Array, population: int, truth: dict[str, Any], runs: int, period: str, known_shape: Any
+) -> jaxsir.SimulationGrid:
+    if (known_shape == "estimate") != ("shape" in truth):
+        raise InputError("--true-shape and --shape estimate go together.")
+    enforce(
+        (non_negative if name in ("R0", "beta") else positive)(np.array(values), _flag(name))
+        for name, values in truth.items()
+    )
+
+    def model(**values: np.ndarray) -> jaxsir.SIR:
+        shape = values.get("shape", known_shape)
+        shapes, places = np.unique(shape, return_inverse=True) if shape is not None else ([None], 0)
+        units = np.array([unit_mean(period, each) for each in shapes])[places]
+        gamma = values["gamma"] if "gamma" in values else units / values["mean_period"]
+        beta = values["beta"] if "beta" in values else values["R0"] * gamma / units
+        return jaxsir.SIR(population, beta, named_period(period, shape, gamma))
+
+    return jaxsir.simulate_grid(key, model, truth, runs)

@@ -1,0 +1,64 @@
+"""`jaxsir check`."""
+
+from dataclasses import asdict
+from typing import Annotated, Any
+
+import jaxsir
+from jaxsir.analysis.checking.check import DEFAULT_REPLICATES, checked_request
+from jaxsir.analysis.checking.result import as_text
+from jaxsir.cli import common, reporting
+from jaxsir.cli.fit_flags import FitFlags, as_object
+from jaxsir.cli.flags import option, with_flags
+from jaxsir.numerics.validation import InputError
+
+
+@with_flags
+def check(
+    flags: FitFlags,
+    *,
+    condition: Annotated[
+        str, option("NAME", "The replicates to compare with: auto, all, major or final_size.")
+    ] = "auto",
+    replicates: Annotated[
+        int, option("M", "The outbreaks to simulate, one for each draw.")
+    ] = DEFAULT_REPLICATES,
+    interval: Annotated[
+        float | None, option("D", "The width in which to count removals. By default, the data's.")
+    ] = None,
+    effort: Annotated[float, option("K", "Simulate for up to K times as long as usual.")] = 1,
+) -> None:
+    """Fit an outbreak, and test whether the model could have produced it.
+
+    A small p-value means a poor fit.
+    """
+    if len(flags.latents) > 1:
+        raise InputError("A check is of one fit. Give --latent a single value.")
+    options: dict[str, Any] = {"condition": condition, "replicates": replicates}
+    options |= {"interval": interval, "effort": effort}
+    (fit,) = flags.fits(lambda cases, _has_latent: checked_request(cases, **options))
+    result = reporting.checked(flags, fit, **options)
+    seconds = {name: fit.seconds[name] + result.seconds[name] for name in fit.seconds}
+    if flags.as_json:
+        added = {"seed": flags.seed_after(fit), "warnings": result.warnings, "seconds": seconds}
+        common.print_json(as_object(fit) | added | _as_object(result))
+    else:
+        print(f"{flags.as_text([fit])}\n\n{as_text(result)}")
+    common.print_notes(result.warnings, seconds, fit.cases)
+    reporting.report_fit(flags, fit, check=result)
+
+
+def _as_object(result: jaxsir.Check) -> dict[str, Any]:
+    checks: dict[str, Any] = dict(result.summary())
+    if result.cases.origin is not None:
+        checks["peak_time"] |= {"observed_date": result.cases.when(result.observed["peak_time"])}
+    if (curves := result.curves) is not None:
+        times = [result.cases.when(time) for time in curves.times]
+        checks["position_time"] |= {"times": times, "position": curves.position.tolist()}
+    selections = {"statistics": result.selection, "curves": result.curve_selection}
+    return {
+        "checks": checks,
+        "failed": result.failed,
+        "condition": result.condition,
+        "interval": result.interval,
+        "replicates": {name: each and asdict(each) for name, each in selections.items()},
+    }

@@ -1,0 +1,110 @@
+"""`jaxsir forecast`."""
+
+from functools import partial
+from typing import Annotated, Any
+
+import jax
+import typer
+
+import jaxsir
+from jaxsir.analysis.forecasting.forecast import checked_request
+from jaxsir.analysis.summary import Summary, describe
+from jaxsir.cli import common, reporting
+from jaxsir.cli.fit_flags import FitFlags, as_object
+from jaxsir.cli.flags import with_flags
+from jaxsir.numerics.validation import InputError
+
+_QUANTILES = ("q2.5", "median", "q97.5")
+_DATES = {"peak_time": "peak_date", "end_time": "end_date"}
+# Steps of a chain fold in small numbers, so a forecast takes one that none reaches.
+_FORECAST_STREAM = 2**31
+
+
+@with_flags
+def forecast(
+    flags: FitFlags,
+    *,
+    horizon: Annotated[
+        float, typer.Option(metavar="H", help="How far past --until to look. For dates, in days.")
+    ],
+    threshold: Annotated[
+        int | None,
+        typer.Option(metavar="K", help="Give the chance that more than K are infectious at once."),
+    ] = None,
+    interval: Annotated[
+        float | None,
+        typer.Option(metavar="D", help="The width of the forecast's rows. By default, the data's."),
+    ] = None,
+) -> None:
+    """Fit an outbreak that is still going, and say what may come next."""
+    if len(flags.latents) > 1:
+        raise InputError("A forecast needs one fit. Give --latent a single value.")
+    (fit,) = flags.fits(
+        partial(checked_request, horizon=horizon, threshold=threshold, interval=interval)
+    )
+    key = jax.random.fold_in(common.key_of(flags.seed_after(fit)), _FORECAST_STREAM)
+    result = jaxsir.forecast(key, fit, horizon, threshold=threshold, interval=interval)
+    seconds = {name: fit.seconds[name] + result.seconds[name] for name in fit.seconds}
+    if flags.as_json:
+        added = {"warnings": result.warnings, "seconds": seconds, "forecast": _as_object(result)}
+        common.print_json(as_object(fit) | {"seed": flags.seed_after(fit)} | added)
+    else:
+        print(f"{flags.as_text([fit])}\n\n{_as_text(result)}")
+    common.print_notes(result.warnings, seconds, fit.cases)
+    reporting.report_fit(flags, fit, forecast=result)
+
+
+def _dates(result: jaxsir.Forecast) -> dict[str, dict[str, Any]]:
+    cases, summary = result.cases, result.summary()
+    return {
+        date: {level: cases.when(summary[time][level]) for level in _QUANTILES}
+        for time, date in _DATES.items()
+        if cases.origin is not None
+    }
+
+
+def _as_object(result: jaxsir.Forecast) -> dict[str, Any]:
+    intervals = [
+        {
+            "start": result.cases.when(start),
+            "length": float(stop - start),
+            "removals": describe(result.removals[:, index]),
+            "infectious": describe(result.infectious[:, index]),
+        }
+        for index, (start, stop) in enumerate(zip(result.edges, result.edges[1:], strict=False))
+    ]
+    return {
+        "horizon": result.horizon,
+        "runs": len(result.removals),
+        "runs_to_end": len(result.draws["final_size"]),
+        "probability_over": result.probability_over,
+        "probability_over_by_horizon": result.probability_over_by_horizon,
+        "threshold": result.threshold,
+        "probability_above_threshold": result.probability_above_threshold,
+        **result.summary(),
+        **_dates(result),
+        "intervals": intervals,
+    }
+
+
+def _as_text(result: jaxsir.Forecast) -> str:
+    cases, dates = result.cases, _dates(result)
+    labels = [common.as_words(cases.when(start)) for start in result.edges[:-1]]
+    span = f"{result.horizon:g} {'days' if dates else 'time units'}"
+    lines = [
+        f"Forecast for the {span} from {labels[0]}, by {len(result.removals):,} runs",
+        f"Chance that it is over: {common.percent(result.probability_over)} now, "
+        f"{common.percent(result.probability_over_by_horizon)} by the horizon",
+    ]
+    if above := result.probability_above_threshold:
+        lines.append(
+            f"Chance of more than {result.threshold} infectious at once: "
+            f"{common.percent(above['by_horizon'])} by the horizon, "
+            f"{common.percent(above['ever'])} ever"
+        )
+    for name, label in zip(dates, ("Peak from now on", "Last removal"), strict=False):
+        low, median, high = dates[name].values()
+        lines.append(f"{label}: about {median} (95% interval {low} to {high})")
+    summary = Summary({n: row for n, row in result.summary().items() if _DATES.get(n) not in dates})
+    rows = Summary(zip(labels, map(describe, result.removals.T), strict=True))
+    return "\n".join([*lines, "", str(summary), "", "Removals in the interval from", str(rows)])

@@ -1,0 +1,168 @@
+"""`jaxsir simulate`."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Annotated, Any, TextIO
+
+import jax
+import numpy as np
+from jax import Array
+
+import jaxsir
+from jaxsir.analysis.ensembles.answers import QUANTITIES
+from jaxsir.analysis.summary import Summary, describe
+from jaxsir.cli import common, reporting
+from jaxsir.cli.common import AsJson, Report, Seed, TimeUnit
+from jaxsir.cli.flags import option, with_flags
+from jaxsir.cli.simulation_flags import SimulatedModel
+from jaxsir.numerics.atomic_writes import replacing, require_writable
+from jaxsir.numerics.stopwatch import stopwatch
+from jaxsir.numerics.validation import InputError, non_negative, one_number, positive
+from jaxsir.report.pages.sir_page import DEFAULT_TITLE, simulation_page
+from jaxsir.report.words import checked_unit
+from jaxsir.simulation.methods import INVERSE_RATE, METHODS, Model
+from jaxsir.simulation.results import BAD_RATE
+
+_ROWS_AT_ONCE, _MOST_INTERVALS = 65_536, 10_000
+
+
+@with_flags
+def simulate(
+    flags: SimulatedModel,
+    *,
+    method: Annotated[str, option("NAME", f"One of {', '.join(METHODS)}.")] = "exact",
+    step: Annotated[
+        str | None,
+        option(f"DT|{INVERSE_RATE}", "For tau-leap or sde. By default, error controlled."),
+    ] = None,
+    tolerance: Annotated[float | None, option("E", "Of that control. By default 0.03.")] = None,
+    until: Annotated[float | None, option("T", "Stop each run at this time.")] = None,
+    max_events: Annotated[int | None, option("M", "Stop each run after M events or steps.")] = None,
+    runs: Annotated[int | None, option("M", "The number of runs: 1,000, or 1 for ode.")] = None,
+    interval: Annotated[
+        float | None, option("D", "Give bands at every D, and the peak incidence in one D.")
+    ] = None,
+    threshold: Annotated[int | None, option("K", "Give the chance that the peak passes K.")] = None,
+    extinct_by: Annotated[float | None, option("T", "Give the chance of extinction by T.")] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+    out: Annotated[Path | None, option("FILE.csv", "Write one row for each run.")] = None,
+    report: Report = None,
+    time_unit: TimeUnit = None,
+) -> None:
+    """Simulate outbreaks, and summarise them."""
+    key, (model, description) = common.key_of(seed), flags.built()
+    runs = (1 if method == "ode" else 1_000) if runs is None else runs
+    options: dict[str, Any] = {"until": until, "max_events": max_events, "method": method}
+    options |= {"step": _step(step), "tolerance": tolerance}
+    asked: dict[str, Any] = {"threshold": threshold, "extinct_by": extinct_by}
+    for name, value in (asked | {"interval": interval}).items():
+        if value is not None:
+            rule = positive if name == "interval" else non_negative
+            one_number(value, f"--{name.replace('_', '-')}", rule)
+    common.require_report_for(time_unit, report)
+    unit = checked_unit(time_unit, is_dated=False)
+    for path, suffix in ((out, ".csv"), (report, ".html")):
+        if path is not None:
+            require_writable(path, suffix)
+
+    # The answers name the transition too, without a source line.
+    warnings.filterwarnings("ignore", BAD_RATE, RuntimeWarning)
+    # Leaps soon make more infections than 32 bits can count.
+    with jax.enable_x64(method != "exact" or jax.config.read("jax_enable_x64")):
+        with stopwatch() as seconds:
+            outbreaks, times = _simulated(key, model, runs, interval, options)
+            result = jaxsir.answers(model, outbreaks, times=times, **asked)
+        if out is not None:
+            with replacing(out, ".csv") as file:
+                _write_rows(file, outbreaks)
+        valid = outbreaks.status != jaxsir.Status.INVALID
+        events = int(outbreaks.event_count[valid].sum(dtype=np.int64))
+        at_end = Summary(
+            {name: describe(each[valid]) for name, each in outbreaks.final_state._asdict().items()}
+        )
+        if as_json:
+            head = {"runs": runs, "events": events, "seed": seed, "method": method}
+            tail = {"final_state": at_end, "statuses": _statuses(outbreaks), "seconds": seconds}
+            common.print_json(head | _as_object(result, times) | tail)
+        else:
+            work = f"{events:,} {'events' if method == 'exact' else f'steps of {method}'}"
+            print(f"{description}\nRuns:    {runs:,}, with {work} in all, seed {seed}\n")
+            print(_as_text(result, at_end, times, method))
+        common.print_notes(result.warnings, seconds)
+        if report is not None:
+            line = reporting.command_line()
+            page = simulation_page(key, model, outbreaks, options, DEFAULT_TITLE, unit, line)
+            reporting.write(report, page)
+
+
+def _step(text: str | None) -> float | str | None:
+    if text is None or text == INVERSE_RATE:
+        return text
+    return common.numbers(text, "--step", f'a number or "{INVERSE_RATE}"', range(1, 2))[0]
+
+
+def _simulated(
+    key: Array, model: Model, runs: int, interval: float | None, options: dict[str, Any]
+) -> tuple[jaxsir.Outbreak, np.ndarray | None]:
+    """The runs, and any grid's times. With no horizon, the runs are first made to find its end."""
+    end, times = options["until"], None
+    if interval is None or end is None or not 0 <= end < np.inf:
+        outbreaks = jaxsir.ensemble(key, model, runs, **options)
+        if np.isinf(outbreaks.duration).any():
+            raise InputError(jaxsir.Status.OVERFLOW.message)
+        if interval is None:
+            return outbreaks, None
+        end = float(np.nan_to_num(outbreaks.duration).max()) + interval
+    if end / interval > _MOST_INTERVALS:
+        raise InputError(f"That is more than {_MOST_INTERVALS:,} intervals. Widen --interval.")
+    times = np.minimum(interval * np.arange(math.floor(end / interval + 1e-9) + 1), end)
+    return jaxsir.ensemble(key, model, runs, save=jaxsir.Save(times=times), **options), times
+
+
+def _statuses(outbreaks: jaxsir.Outbreak) -> dict[str, int]:
+    counts = {each.name.lower(): int(np.sum(outbreaks.status == each)) for each in jaxsir.Status}
+    return {name: count for name, count in counts.items() if count}
+
+
+def _as_object(result: jaxsir.Answers, times: np.ndarray | None) -> dict[str, Any]:
+    chances = "probability_major", "probability_extinct", "probability_above_threshold"
+    bands = {"times": times, "bands": result.bands, "band_errors": result.band_errors}
+    return {
+        "warnings": result.warnings,
+        **result.summary(),
+        "errors": result.errors,
+        "major_from": result.major_from,
+        "branching_probability": result.branching_probability,
+        **{name: (chance := getattr(result, name)) and chance._asdict() for name in chances},
+        **jax.tree.map(np.ndarray.tolist, bands),
+    }
+
+
+def _as_text(result: jaxsir.Answers, at_end: Summary, times: np.ndarray | None, method: str) -> str:
+    parts: list[Any]
+    if method == "ode":
+        figures = {**result.summary(), **{f"final {name}": row for name, row in at_end.items()}}
+        parts = [Summary({name: {"value": row["mean"]} for name, row in figures.items()})]
+    else:
+        parts = [result, f"Counts at the end\n{at_end}"]
+    for name, band in (result.bands or {}).items():
+        rows = {
+            f"{time:g}": {level: values[row] for level, values in band.items()}
+            for row, time in enumerate(() if times is None else times)
+        }
+        parts.append(f"{name}, by time\n{Summary(rows)}")
+    return "\n\n".join(map(str, parts))
+
+
+def _write_rows(file: TextIO, outbreaks: jaxsir.Outbreak) -> None:
+    names = np.array([status.name.lower() for status in jaxsir.Status])
+    file.write(",".join(["run", *QUANTITIES, "status"]) + "\n")
+    for first in range(0, len(outbreaks.status), _ROWS_AT_ONCE):
+        part = slice(first, first + _ROWS_AT_ONCE)
+        statuses = names[outbreaks.status[part]]
+        columns: list[Any] = [np.arange(first, first + len(statuses))]
+        columns += [getattr(outbreaks, name)[part] for name in QUANTITIES]
+        cells = (column.astype(str).tolist() for column in [*columns, statuses])
+        file.writelines(",".join(row) + "\n" for row in zip(*cells, strict=True))

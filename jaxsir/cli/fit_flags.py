@@ -1,0 +1,148 @@
+"""The flags and the output that `fit` shares with the commands that start from a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import jaxsir
+from jaxsir.analysis.saving import fit_files
+from jaxsir.cli import common, saved_fits
+from jaxsir.cli.common import AsJson, Report, TimeUnit
+from jaxsir.cli.flags import (
+    DataFlags,
+    ModelFlags,
+    given_flags,
+    option,
+    prior_option,
+    values_or_estimate,
+)
+from jaxsir.numerics.atomic_writes import require_writable
+from jaxsir.numerics.validation import InputError
+from jaxsir.report.words import checked_unit
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitFlags(ModelFlags, DataFlags):
+    """What to read and how to fit it."""
+
+    latent: Annotated[
+        str, option("C|estimate", "A fixed latent period. A list, as in 0,2,4, fits each.")
+    ] = "0"
+    prior_latent: Annotated[str | None, prior_option("an estimated latent period")] = None
+    chains: Annotated[int, option("K", "The number of chains.")] = 4
+    draws: Annotated[
+        int | None, option("M", "Draws in each chain. By default, enough to converge.")
+    ] = None
+    warmup: Annotated[int | None, option("W", "Steps in each chain before any are kept.")] = None
+    seed: Annotated[
+        int | None,
+        option("S", "The same seed repeats a result exactly. By default 0, or a saved fit's."),
+    ] = None
+    as_json: AsJson = False
+    out: Annotated[
+        Path | None, option("FILE", "Save the fit as .nc, or its draws alone as .csv.")
+    ] = None
+    report: Report = None
+    time_unit: TimeUnit = None
+
+    @property
+    def latents(self) -> list[Any]:
+        """The latent periods to fit."""
+        return values_or_estimate(self.latent, "--latent", range(1, 1000))
+
+    def fits(
+        self, require: Callable[[jaxsir.Cases, bool], object] = lambda *_: None
+    ) -> list[jaxsir.Fit]:
+        """A fit for each latent period, or the saved one. It is written to any `--out`.
+
+        `require` is given the cases and whether there is a latent period, before any sampling.
+        """
+        if self.out is not None:
+            self.require_output(self.out, *fit_files.SUFFIXES)
+        if self.report is not None:
+            self.require_output(self.report, ".html")
+        common.require_report_for(self.time_unit, self.report)
+
+        def accept(cases: jaxsir.Cases, has_latent: bool) -> None:
+            checked_unit(self.time_unit, cases.origin is not None)
+            require(cases, has_latent)
+
+        if saved_fits.is_saved(self.source):
+            fit = saved_fits.loaded(self.source, given_flags(self))
+            accept(fit.cases, fit._posterior.priors.has_latent)
+            results = [fit]
+        else:
+            fitter, cases = self._fitter(), self.read()
+            accept(cases, self.latents != [0])
+            results = fitter(cases)
+        if self.out is not None:
+            jaxsir.save_fit(results[0], self.out)
+        if saved_fits.is_saved(self.source):
+            return [replace(results[0], seconds=dict.fromkeys(results[0].seconds, 0.0))]
+        return results
+
+    def require_output(self, path: Path, *suffixes: str) -> None:
+        """Raise unless one fit can be written to `path`, with no harm to the source."""
+        if len(self.latents) > 1:
+            raise InputError(f"{path} can hold one fit. Give --latent a single value.")
+        require_writable(path, *suffixes)
+        if path.exists() and Path(self.source).exists() and path.samefile(self.source):
+            raise InputError(f"{path} is the source, and would be lost. Give another name.")
+
+    def seed_after(self, fit: jaxsir.Fit) -> int:
+        """The seed of the work that follows a fit."""
+        return (fit.seed or 0) if self.seed is None else self.seed
+
+    def _fitter(self) -> Callable[[jaxsir.Cases], list[jaxsir.Fit]]:
+        """A function that fits each latent period. The flags are checked first."""
+        key, latents = common.key_of(self.seed or 0), self.latents
+        options = {name: getattr(self, name) for name in ("chains", "draws", "warmup")}
+        options |= self.model() | {"progress": True}
+        if len(latents) == 1:
+            return lambda cases: [jaxsir.fit(key, cases, latent=latents[0], **options)]
+        return lambda cases: jaxsir.fit_latent_grid(key, cases, latents, **options)
+
+    def as_text(self, results: list[jaxsir.Fit]) -> str:
+        """The data, the model, each fit's table, and beside those any doubts about the data."""
+        cases, period = results[0].cases, results[0]._posterior.family.name
+        tables = "\n\n".join([*map(_as_text, results), *map(common.as_warning, cases.warnings)])
+        return f"Data:    {self.source}: {cases}\nPeriod:  {period}\n{tables}"
+
+
+def as_object(result: jaxsir.Fit) -> dict[str, Any]:
+    """A fit, for JSON."""
+    cases, (chains, draws) = result.cases, result.draws["beta"].shape
+    return {
+        "population": cases.population,
+        "cases": cases.count,
+        "resolution": cases.resolution,
+        "column": cases.column,
+        "count_column": cases.count_column,
+        "first": cases.when(cases.removal_times[0]),
+        "last": cases.when(cases.removal_times[-1]),
+        "until": None if cases.until is None else cases.when(cases.until),
+        "set_aside": cases.set_aside,
+        "priors": result.priors,
+        "sampler": result.sampler,
+        "chains": chains,
+        "draws": draws,
+        "seed": result.seed,
+        "converged": result.converged,
+        "warnings": result.warnings,
+        "parameters": result.summary(),
+        "prior_overlap": result.prior_overlap,
+        "seconds": result.seconds,
+    }
+
+
+def _as_text(result: jaxsir.Fit) -> str:
+    chains, draws = result.draws["beta"].shape
+    priors = "; ".join(
+        f"{name} {'' if text.startswith('fixed') else '~ '}{text}"
+        for name, text in result.priors.items()
+    )
+    verdict = "converged" if result.converged else "NOT converged"
+    run = f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws"
+    run += "" if result.seed is None else f", seed {result.seed}"
+    return f"Priors:  {priors}\nSampler: {result.sampler}, {run}: {verdict}\n\n{result.summary()}"

@@ -1,0 +1,68 @@
+"""The forward pass for exact removal times.
+
+Weights over c are multiplied by the removal rate at each removal, and evolved across each gap.
+A finished outbreak ends at c = n. An ongoing one crosses one more gap, and sums over c.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir.likelihood.birth_process import (
+    Filtered,
+    Process,
+    Sizes,
+    Window,
+    before_first_removal,
+    evolve,
+)
+from jaxsir.likelihood.removals import Removals
+
+
+def stops_of(removals: Removals) -> tuple[Array, Array]:
+    """The times at which the pass stops, padded, and how many: each removal, then any end."""
+    if removals.end is None:
+        return jnp.asarray(removals.times), removals.count
+    is_end = jnp.arange(len(removals.times) + 1) == removals.count
+    return jnp.where(is_end, removals.end, jnp.append(removals.times, jnp.inf)), removals.count + 1
+
+
+def least_infected(removals: Removals, removed: Array) -> Array:
+    """Somebody must be infectious for as long as there is a removal to come."""
+    return jnp.minimum(removed + 1, removals.count)
+
+
+def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
+    """The log likelihood, and the weights just before each stop."""
+    times, stops = stops_of(removals)
+
+    def past_removal(carry: tuple[Window, Array], step: tuple[Array, Array]) -> tuple[Any, Window]:
+        window, total = carry
+        removed, gap = step
+
+        def cross_gap() -> tuple[Window, Array]:
+            weights = window.weights * process.rates(window.infected, removed - 1)[1]
+            moved, least = Window(window.lowest, weights), least_infected(removals, removed)
+            if sizes.band < sizes.infected:
+                moved = moved.centred(sizes.band, window.mean, least, process.size)
+            weights, log_mass = evolve(process, moved, removed, gap, least=least)
+            return Window(moved.lowest, weights), total + log_mass
+
+        return lax.cond(removed < stops, cross_gap, lambda: carry), window
+
+    steps = 1 + jnp.arange(len(times), dtype=float), jnp.diff(times, append=jnp.inf)
+    (last, total), windows = lax.scan(past_removal, before_first_removal(process, sizes), steps)
+    if removals.end is None:
+        ended = jnp.where(last.infected == removals.count, last.weights, 0).sum()
+        total += jnp.log(ended * process.gamma)
+    return Filtered(total, windows, last)
+
+
+def upper_bound(process: Process, removals: Removals) -> Array:
+    """A cheap bound on the log likelihood: the greatest hazards times the best survival."""
+    removed = 1 + jnp.arange(len(removals.times) - 1, dtype=float)
+    awaited = removed < removals.count
+    span = jnp.where(awaited, jnp.diff(removals.times), 0).sum()
+    hazards = jnp.where(awaited, jnp.log(process.gamma * (process.size - removed)), 0).sum()
+    return hazards - process.gamma * span + process.log_chance_of_fitting(span)

@@ -1,0 +1,1 @@
+"""The transition kernels, one kind a file."""

@@ -1,0 +1,1 @@
+"""What several kernels share: ways to move a state, and to accept the move."""

@@ -1,0 +1,1 @@
+"""Learning the kernels' settings during warm-up."""

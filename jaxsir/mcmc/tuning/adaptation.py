@@ -1,0 +1,118 @@
+"""Learning a sampler's tuning during warm-up.
+
+Warm-up runs in stages. Within a stage nothing adapts, and between stages the draws of all chains
+are pooled to retune. Tuning is data to the compiled step, so it changes with no recompilation,
+and after the last stage it never changes again.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsir.mcmc.kernels import exact
+from jaxsir.mcmc.kernels.hamiltonian import HamiltonianTuning
+from jaxsir.mcmc.posterior import Info, Posterior, State
+from jaxsir.mcmc.samplers import Sampler, Tuning
+from jaxsir.mcmc.tuning import exact as exact_tuning
+from jaxsir.mcmc.tuning import hamiltonian as trajectory_tuning
+
+_STAGE_SHARES = (1, 1, 1, 1, 1, 1, 2, 2, 3, 3)
+_WALKS = ("gamma_and_block", "noncentred", "partial", "shape_noncentred", "latent")
+_WALK_ACCEPTANCE = 0.4
+_STRETCH = 2.5
+
+
+class Observation(NamedTuple):
+    """What adaptation needs of each draw.
+
+    Attributes:
+        acceptance: By move.
+        logs: The logs of the quantities with priors: transmission, time scale, shape and latent.
+        binned_scores: The total score in each run of neighbouring cases.
+        hidden: The number of hidden cases.
+    """
+
+    acceptance: dict[str, Any]
+    logs: Any
+    binned_scores: Any
+    hidden: Any
+
+
+def stage_lengths(warmup: int) -> list[int]:
+    """`warmup` steps, cut into stages that grow."""
+    ends = warmup * np.cumsum((0, *_STAGE_SHARES)) // sum(_STAGE_SHARES)
+    return [int(length) for length in np.diff(ends) if length]
+
+
+def default_tuning(sampler: Sampler, posterior: Posterior) -> Tuning:
+    """Settings for the simple moves that suit most data, which may be traced."""
+    names = dict(sampler.moves)
+    step_size = 2 / (1.0 * posterior.count) ** 0.5
+    tuning: Tuning = {move: {"step_size": step_size} for move in _WALKS if move in names}
+    if "partial" in names:
+        tuning["partial"]["fraction"] = np.float64(0.5)
+    if "hidden" in names:
+        tuning["hidden"] = {"effort": np.float64(0.5)}
+    return tuning
+
+
+def first_tuning(sampler: Sampler, posterior: Posterior, states: State) -> Tuning:
+    """A tuning to start warm-up with, for chains that start at `states`."""
+    names, tuning = dict(sampler.moves), default_tuning(sampler, posterior)
+    if "exact" in names:
+        by_counts = posterior.is_rounded and "removals" not in names
+        tuning["exact"] = {"tuning": exact_tuning.first(posterior, states, by_counts=by_counts)}
+    if "hamiltonian" in names:
+        tuning |= _with_thin_cases(trajectory_tuning.first(posterior, states))
+    return tuning
+
+
+def observe(
+    sampler: Sampler, posterior: Posterior, tuning: Tuning, state: State, info: dict[str, Info]
+) -> Observation:
+    """Summarise one step. This runs inside the compiled chain."""
+    others = jnp.log(jnp.stack([state.shape, jnp.where(state.latent > 0, state.latent, 1)]))
+    binned = None
+    if "hamiltonian" in tuning:
+        binned = trajectory_tuning.binned_scores(tuning["hamiltonian"]["tuning"], posterior, state)
+    return Observation(
+        {move.name: info[move.name].acceptance for move in sampler.moves},
+        jnp.concatenate([exact.coordinates(posterior, state), others]),
+        binned,
+        posterior.infected(state) - posterior.count,
+    )
+
+
+def retuned(tuning: Tuning, posterior: Posterior, states: State, seen: Observation) -> Tuning:
+    """The tuning after a stage. `seen` has axes (chain, step), and the chains are at `states`."""
+    tuning = {move: dict(keywords) for move, keywords in tuning.items()}
+    for move in set(_WALKS) & set(tuning):
+        tuning[move]["step_size"] = _walk_step(tuning[move]["step_size"], seen.acceptance[move])
+    if "exact" in tuning:
+        tuning["exact"]["tuning"] = exact_tuning.retuned(
+            tuning["exact"]["tuning"], posterior, states, seen.logs[..., :2]
+        )
+    if "hidden" in tuning:
+        # Enough proposals to renew most of the hidden cases at every step.
+        tuning["hidden"]["effort"] = np.float64((8 + 2 * seen.hidden.mean()) / posterior.slots)
+    if "hamiltonian" in tuning:
+        acceptance, logs = seen.acceptance["hamiltonian"].mean(), seen.logs[..., 1:]
+        settings = trajectory_tuning.retuned(
+            tuning["hamiltonian"]["tuning"], posterior, states, acceptance, logs, seen.binned_scores
+        )
+        tuning |= _with_thin_cases(settings)
+    return tuning
+
+
+def _with_thin_cases(settings: HamiltonianTuning) -> Tuning:
+    """Trajectories, and single-site updates for the cases that they leave still."""
+    still = np.flatnonzero(~settings.moving).astype(np.int32)
+    thin_times = {"cases": still, "stretch": np.float64(_STRETCH)}
+    return {"hamiltonian": {"tuning": settings}, "thin_times": thin_times}
+
+
+def _walk_step(step_size: float, acceptance: np.ndarray) -> np.float64:
+    """On a normal target, a step s is accepted at the rate (2 / pi) atan(2 sd / s)."""
+    ratio = np.tan(np.pi / 2 * acceptance.mean()) / np.tan(np.pi / 2 * _WALK_ACCEPTANCE)
+    return np.minimum(step_size * np.clip(ratio, 0.2, 3), 5)

@@ -1,0 +1,207 @@
+"""Tuning `update_exact`: a normal approximation at the mode, refined by the warm-up's draws."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsir.likelihood import marginal
+from jaxsir.likelihood.birth_process import Sizes
+from jaxsir.mcmc.kernels import exact
+from jaxsir.mcmc.kernels.exact import ExactTuning
+from jaxsir.mcmc.posterior import Posterior, State, log_prior
+from jaxsir.numerics.native import native
+
+# The band is widened until doubling it changes the log likelihood by less than this.
+_BAND_TOLERANCE = 1e-6
+_R0_THAT_INFECTS_ALL = 4.0
+_WIDEST_SPREAD = 2.0
+_SHARP_FROM = 1_000
+# Where the posterior is near normal, and where it may not be: the share of random-walk steps,
+# and how many draws the tuning so far counts as, so that a short stage cannot spoil it.
+_WALK_SHARE = {True: 0.03, False: 0.2}
+_WEIGHT_OF_TUNING = {True: 200, False: 30}
+
+LogDensity = Callable[[np.ndarray], float]
+
+
+def first_band(posterior: Posterior) -> int:
+    """A guess at the band, which is checked before it is used."""
+    hidden = posterior.slots - len(posterior.removal_times)
+    wanted = 7 * math.sqrt(len(posterior.removal_times)) + hidden / math.sqrt(
+        1 + posterior.count / 50
+    )
+    return min(posterior.slots, 32 * math.ceil(wanted / 32))
+
+
+def first(posterior: Posterior, states: State, *, by_counts: bool) -> ExactTuning:
+    """The Student t of the normal approximation, and a band that is wide enough around it."""
+    priors, free = posterior.priors, free_coordinates(posterior)
+    state = jax.tree.map(lambda leaf: leaf[0], states)
+    centre = np.asarray(_coordinates(posterior, states)).mean(0)
+    tuning = ExactTuning(
+        centre,
+        np.eye(2),
+        np.float64(_WALK_SHARE[_is_near_normal(posterior, by_counts) or is_sharp(posterior)]),
+        band=first_band(posterior),
+        bend=np.float64(0) if posterior.is_ongoing and free.all() else None,
+        fullest_interval=posterior.removals.fullest_interval if by_counts else None,
+    )
+    if posterior.count == posterior.population > 1 and free[0]:
+        # The likelihood levels off as beta grows, so the prior may raise a second mode far out.
+        tuning = replace(tuning, band=None, bend=None)
+        density = log_density_in(posterior, state, tuning)
+        near = math.log(_R0_THAT_INFECTS_ALL) + _slope_at_fixed_r0(posterior) * centre[1]
+        far = np.log(np.median(priors.transmission.draw(jax.random.key(0), (99,))))
+        main, second = (
+            normal_at_mode(posterior, density, np.array([start, centre[1]]))
+            for start in (near, far)
+        )
+        return replace(tuning, centre=main[0], scale=main[1], second=second)
+
+    while True:
+        density = log_density_in(posterior, state, tuning)
+        centre, scale = normal_at_mode(posterior, density, tuning.centre)
+        tuning = replace(tuning, centre=centre, scale=scale)
+        corners = centre + 3 * np.vstack([np.zeros(2), scale.T[free], -scale.T[free]])
+        if _band_suffices(posterior, state, tuning, corners):
+            return tuning
+        tuning = _with_wider_band(posterior, tuning)
+
+
+def free_coordinates(posterior: Posterior) -> np.ndarray:
+    """Which of the two coordinates are estimated."""
+    priors = posterior.priors
+    return np.array([not priors.transmission.is_fixed, not priors.time_scale.is_fixed])
+
+
+def is_sharp(posterior: Posterior) -> bool:
+    """Whether so many cases were seen in full that the rates are near normal, rounded or not."""
+    return posterior.count >= _SHARP_FROM and not posterior.is_ongoing
+
+
+def _is_near_normal(posterior: Posterior, by_counts: bool) -> bool:
+    return not posterior.is_ongoing and (by_counts or not posterior.is_rounded)
+
+
+def _slope_at_fixed_r0(posterior: Posterior) -> float:
+    """How the first coordinate follows the second while R0 stays the same."""
+    sign = -1.0 if posterior.priors.time_scale.on == "mean_period" else 1.0
+    return sign * (posterior.priors.transmission.on == "beta")
+
+
+def _band_suffices(
+    posterior: Posterior, state: State, tuning: ExactTuning, points: np.ndarray
+) -> bool:
+    if tuning.band is None or tuning.band >= posterior.slots:
+        return True
+    density = log_density_in(posterior, state, tuning)
+    wider = log_density_in(posterior, state, replace(tuning, band=2 * tuning.band))
+    return all(abs(wider(point) - density(point)) < _BAND_TOLERANCE for point in points)
+
+
+def _with_wider_band(posterior: Posterior, tuning: ExactTuning) -> ExactTuning:
+    assert tuning.band is not None
+    return replace(tuning, band=min(posterior.slots, 32 * math.ceil(1.4 * tuning.band / 32)))
+
+
+def normal_at_mode(
+    posterior: Posterior, density: LogDensity, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mode nearest `start`, and a root of the covariance that the curvature there implies."""
+    from scipy.optimize import minimize  # noqa: PLC0415  (slow to import)
+
+    free = free_coordinates(posterior)
+    if not free.any():
+        return start, np.eye(2)
+    # Axes along which the posterior is roughly round: R0, then the time scale at a fixed R0.
+    axes = np.array([[1, 2 * _slope_at_fixed_r0(posterior)], [0, 2]])
+    axes = (axes if free.all() else np.eye(2)[:, free]) / math.sqrt(posterior.count)
+    simplex = np.vstack([np.zeros(free.sum()), np.eye(free.sum()) / np.abs(axes).max()])
+    found = minimize(
+        lambda step: -density(start + axes @ step),
+        simplex[0],
+        method="Nelder-Mead",
+        options={"initial_simplex": simplex, "xatol": 0.3, "fatol": 0.05, "maxfev": 200},
+    )
+    centre = start + axes @ found.x
+    covariance = axes @ _covariance(density, centre, axes) @ axes.T + np.diag(~free)
+    return centre, np.linalg.cholesky(covariance)
+
+
+def retuned(
+    tuning: ExactTuning, posterior: Posterior, states: State, points: np.ndarray
+) -> ExactTuning:
+    """Blend in a stage's points, with axes (chain, step), and check the band at the furthest."""
+    is_near_normal = _is_near_normal(posterior, tuning.fullest_interval is not None)
+    if tuning.second is not None:
+        return tuning
+    # A chain's first points may still be its start, far from the posterior.
+    has_moved = np.cumsum(np.any(np.abs(np.diff(points, axis=1)) > 1e-9, -1), 1) >= 4
+    points = points[:, 1:][has_moved]
+    if not len(points):
+        return tuning
+    tuning = _blended(tuning, _WEIGHT_OF_TUNING[is_near_normal], points)
+    furthest = points[np.unique([points.argmin(0), points.argmax(0)])]
+    state = jax.tree.map(lambda leaf: leaf[0], states)
+    while not (is_near_normal or _band_suffices(posterior, state, tuning, furthest)):
+        tuning = _with_wider_band(posterior, tuning)
+    return tuning
+
+
+def _blended(tuning: ExactTuning, weight: float, points: np.ndarray) -> ExactTuning:
+    """Refit to `points`, and to nine more that stand for the tuning so far (Gauss-Hermite)."""
+    nodes, shares = np.polynomial.hermite_e.hermegauss(3)
+    grid = np.stack(np.meshgrid(nodes, nodes), -1).reshape(9, 2)
+    points = np.vstack([exact.with_bend(tuning, tuning.centre + grid @ tuning.scale.T, 1), points])
+    weights = np.ones(len(points))
+    weights[:9] = weight * np.outer(shares, shares).ravel() / shares.sum() ** 2
+    tuning = replace(tuning, centre=np.average(points, 0, weights))
+    if tuning.bend is not None:
+        offsets = points[:, 1] - tuning.centre[1]
+        tuning = replace(tuning, bend=np.polyfit(offsets, points[:, 0], 2, w=np.sqrt(weights))[0])
+    straight = exact.with_bend(tuning, points, -1)
+    scale = np.linalg.cholesky(np.cov(straight.T, aweights=weights, ddof=0))
+    return replace(tuning, centre=np.average(straight, 0, weights), scale=scale)
+
+
+def _covariance(density: LogDensity, centre: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The inverse curvature along `axes`, by differences, and bounded where it is flat."""
+    units, top = np.eye(axes.shape[1]), density(centre)
+
+    def bend(direction: np.ndarray) -> float:
+        return 2 * top - density(centre + axes @ direction) - density(centre - axes @ direction)
+
+    curvature = np.diag([bend(unit) for unit in units])
+    if len(units) == 2:
+        curvature[0, 1] = curvature[1, 0] = (bend(units.sum(0)) - np.trace(curvature)) / 2
+    # A prior with an edge near the mode gives no curvature to measure.
+    values, vectors = np.linalg.eigh(curvature if np.isfinite(curvature).all() else units)
+    least = (np.abs(axes).max() / _WIDEST_SPREAD) ** 2
+    return vectors / np.maximum(values, least) @ vectors.T
+
+
+def log_density_in(posterior: Posterior, state: State, tuning: ExactTuning) -> LogDensity:
+    """The log posterior of the two coordinates, by the form of likelihood in `tuning`."""
+    sizes = exact.sizes_for(posterior, tuning.band, tuning.fullest_interval)
+    return lambda point: float(_log_density(posterior, state, point, sizes))
+
+
+@jax.jit
+def _coordinates(posterior: Posterior, states: State) -> Array:
+    return jax.vmap(exact.coordinates, (None, 0))(posterior, states)
+
+
+@jax.jit(static_argnames="sizes")
+def _log_density(posterior: Posterior, state: State, point: Array, sizes: Sizes) -> Array:
+    state = exact.at_coordinates(posterior, state, point)
+    process, removals = (
+        exact.process_of(posterior, state),
+        exact.removals_for(posterior, state, sizes),
+    )
+    likelihood = native(lambda: marginal.forward(process, removals, sizes).log_likelihood)
+    return jnp.nan_to_num(likelihood + log_prior(posterior, state), nan=-1e300, neginf=-1e300)

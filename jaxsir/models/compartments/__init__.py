@@ -1,0 +1,1 @@
+"""Models of counts in compartments, with rates written as text or as functions."""

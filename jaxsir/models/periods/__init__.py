@@ -1,0 +1,1 @@
+"""Infectious and latent periods, as NumPyro distributions."""

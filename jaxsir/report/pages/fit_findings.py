@@ -1,0 +1,193 @@
+"""What a fit found, and what it assumed, in plain words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsir.analysis.checking.result import Check
+from jaxsir.analysis.fitting.result import Fit, held_parameters
+from jaxsir.analysis.forecasting.forecast import Forecast
+from jaxsir.data.cases import Cases
+from jaxsir.report import words
+from jaxsir.report.pages.markup import (
+    Html,
+    Section,
+    alert,
+    bullets,
+    headline,
+    headlines,
+    note,
+    see_warnings,
+    tag,
+)
+from jaxsir.report.words import CHECKS, counted, median_and_range, number, percent, span, when
+
+DOUBTFUL_LEVEL = 0.05
+
+_PERIODS = {
+    "exponential": "Infectious periods are exponential: the chance of removal does not depend "
+    "on how long a case has been infectious.",
+    "fixed": "Every case is infectious for exactly the same time.",
+    "gamma": "Infectious periods follow a Gamma distribution",
+    "weibull": "Infectious periods follow a Weibull distribution",
+    "custom": "Infectious periods follow a distribution that the analyst chose",
+}
+
+
+def the_data(cases: Cases, unit: str) -> str:
+    """The outbreak in one sentence."""
+    first, last = (when(cases, time, unit) for time in cases.removal_times[[0, -1]])
+    times = f"from {first} to {last}"
+    if first == last:
+        times = f"{'on' if unit == 'days' else 'at'} {first}"
+    text = f"{counted(cases.count, 'case')} among {counted(cases.population, 'person', 'people')}"
+    ending = "" if cases.until is None else f", observed up to {when(cases, cases.until, unit)}"
+    return f"{text}, {times}{ending}."
+
+
+def findings(
+    fit: Fit, check: Check | None, forecast: Forecast | None, warnings: int, unit: str
+) -> Section:
+    """The first section: any reason for distrust, the headline figures, and what they mean."""
+    estimates = [_on_r0(fit), _on_period(fit, unit)]
+    estimates += [] if fit.cases.until is None else [_on_now(fit)]
+    estimates += [] if forecast is None else [_on_future(forecast, unit)]
+    figures, sentences = zip(*estimates, _on_checks(check), strict=True)
+    reading = (
+        "Each figure is the middle of the values that the data and the priors support. The range "
+        "beside it holds the true value with a chance of 95%, if the model is right."
+    )
+    body = [
+        *_alerts(fit, check, warnings),
+        headlines(figures),
+        *(tag("p", sentence) for sentence in sentences),
+        note(reading),
+    ]
+    return Section("Findings", "Findings", body)
+
+
+def _alerts(fit: Fit, check: Check | None, warnings: int) -> Iterator[Html]:
+    if not fit.converged:
+        yield alert("poor", "Do not rely on these figures.", "The computation has not converged.")
+    if check is not None and check.failed:
+        rest = "The figures below describe that model, and may mislead about the outbreak."
+        yield alert("poor", "The model fits these data poorly.", rest)
+    if warnings > (not fit.converged):
+        yield see_warnings(warnings)
+
+
+def _on_r0(fit: Fit) -> tuple[Html, str]:
+    draws, label = fit.draws["R0"], "Basic reproduction number, R0"
+    median, spread = median_and_range(draws)
+    if "R0" in held_parameters(fit._posterior):
+        value = number(float(draws.flat[0]))
+        return headline(label, value, "Assumed"), f"R0 was held at {value}, and not estimated."
+    return headline(label, median, spread), (
+        f"At the start, when everyone else was susceptible, a case would infect about {median} "
+        f"others on average ({spread}). The chance that this number, R0, is above 1, so that an "
+        f"outbreak can grow large, is {percent(float(np.mean(draws > 1)))}."
+    )
+
+
+def _on_period(fit: Fit, unit: str) -> tuple[Html, str]:
+    draws, label = fit.draws["mean_period"], f"Mean infectious period, in {unit}"
+    median, spread = median_and_range(draws)
+    if "mean_period" in held_parameters(fit._posterior):
+        value = float(draws.flat[0])
+        figure = headline(label, number(value), "Assumed")
+        text = f"The mean infectious period was held at {span(value, unit)}, and not estimated."
+    else:
+        figure = headline(label, median, spread)
+        text = f"Cases were infectious for about {median} {unit} on average ({spread})."
+    if "latent" in fit.draws:
+        median, spread = median_and_range(fit.draws["latent"])
+        text += f" Before that, they were latent for about {median} {unit} ({spread})."
+    return figure, text
+
+
+def _on_now(fit: Fit) -> tuple[Html, str]:
+    median, spread = median_and_range(fit.draws["infectious_now"])
+    over = percent(float(np.mean(fit.draws.get("infected_now", fit.draws["infectious_now"]) == 0)))
+    return headline("Infectious now", median, spread), (
+        f"When observation ended, the number infectious but not yet recorded was about {median} "
+        f"({spread}). The chance that the outbreak was already over is {over}."
+    )
+
+
+def _on_future(forecast: Forecast, unit: str) -> tuple[Html, str]:
+    median, spread = median_and_range(forecast.draws["new_removals"])
+    total, total_spread = median_and_range(forecast.draws["final_size"])
+    horizon = span(forecast.horizon, unit)
+    text = (
+        f"If nothing changes, the number of new cases in the next {horizon} will be about {median} "
+        f"({spread}), and the outbreak will end with about {total} in all ({total_spread})."
+    )
+    if (above := forecast.probability_above_threshold) is not None:
+        text += (
+            f" The chance that more than {forecast.threshold:,g} are infectious at once is "
+            f"{percent(above['by_horizon'])} in that time, and {percent(above['ever'])} ever."
+        )
+    return headline(f"Cases in the next {horizon}", median, spread), text
+
+
+def _on_checks(check: Check | None) -> tuple[Html, str]:
+    label = "Model checks"
+    if check is None:
+        text = "The model was not checked against the data, so a poor fit would go unnoticed."
+        return headline(label, "Not made", "See below", "doubtful"), text
+    made = {name: p for name, p in check.p_values.items() if p is not None}
+    doubts = [name for name, p in made.items() if p < DOUBTFUL_LEVEL]
+    if check.failed:
+        tally = f"{len(check.failed)} of {len(made)} failed"
+        misses = _subjects(check.failed)
+        text = f"Outbreaks simulated from the model do not match the data in {misses}."
+        return headline(label, "Poor fit", tally, "poor"), text
+    if doubts:
+        tally = f"{len(doubts)} of {len(made)} borderline"
+        return headline(label, "Some doubt", tally, "doubtful"), (
+            "Outbreaks simulated from the model look broadly like this one, but seldom match it "
+            f"in {_subjects(doubts)}. With {len(made)} checks, that can happen by chance."
+        )
+    return headline(label, "No misfit", f"found by {len(made)} checks", "good"), (
+        "Outbreaks simulated from the model look like this one in every way that was checked. "
+        "That does not prove the model right: with few cases, only a gross misfit would show."
+    )
+
+
+def _subjects(names: list[str]) -> str:
+    subjects = (CHECKS[name].subject if name in CHECKS else f'"{name}"' for name in names)
+    return words.listed(list(dict.fromkeys(subjects)))
+
+
+def on_periods(family: str, shape: float | None, is_estimated: bool = False) -> str:
+    """The assumption about infectious periods."""
+    text = _PERIODS[family]
+    if text.endswith("."):
+        return text
+    if is_estimated:
+        return f"{text}, whose shape was estimated."
+    return f"{text}." if shape is None else f"{text} with shape {number(shape)}."
+
+
+def assumptions(fit: Fit, unit: str) -> Section:
+    """What must be true for the findings to hold."""
+    cases, family, priors = fit.cases, fit._posterior.family, fit._posterior.priors
+    shape = float(priors.shape.value) if family.has_shape and priors.shape.is_fixed else None
+    latent = "A case is infectious from the moment of infection."
+    if priors.has_latent:
+        length = span(float(priors.latent.value), unit) if priors.latent.is_fixed else None
+        latent = f"Every case becomes infectious {length or 'the same time'} after infection."
+    known = "Times are exact."
+    if cases.resolution:
+        known = f"Times are known to within {span(cases.resolution, unit)}."
+    ending = "The outbreak is over." if cases.until is None else "The outbreak may still be going."
+    items = [
+        f"All {cases.population:,} people mix evenly, and nobody enters or leaves. One was "
+        "infected from outside, and the rest were susceptible. Nobody is infected twice.",
+        "The contact rate never changes: there are no control measures, seasons or weekends.",
+        "Every case is recorded, at its removal: the time when it stops infecting others, by "
+        "recovery, isolation or death. If the data are onsets, that means isolation at onset.",
+        f"{latent} {on_periods(family.name, shape, not priors.shape.is_fixed)}",
+        f"{known} {ending}",
+    ]
+    return Section("Assumptions", "What the model assumes", [bullets(items)])

@@ -1,0 +1,57 @@
+"""The part of a report that shows a forecast."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from jaxsir.analysis.forecasting.forecast import Forecast
+from jaxsir.report.pages import figures
+from jaxsir.report.pages.markup import Section, table, tag
+from jaxsir.report.plots.cases import plot_forecast
+from jaxsir.report.words import median_and_range, percent, span, when
+
+_COUNTS = {
+    "new_removals": "New cases recorded in the next {}",
+    "new_infections": "New infections in the next {}",
+    "final_size": "Cases in all, at the end",
+    "peak": "Most infectious at once, from now on",
+}
+_TIMES = {"peak_time": "When that peak comes", "end_time": "When the last case is removed"}
+
+
+def forecast_section(forecast: Forecast, unit: str) -> Section:
+    """The fans, and a table of what may come."""
+    cases, horizon = forecast.cases, span(forecast.horizon, unit)
+    rows = [
+        [label.format(horizon), *median_and_range(forecast.draws[name])]
+        for name, label in _COUNTS.items()
+    ]
+    for name, label in _TIMES.items():
+        times = np.quantile(forecast.draws[name], [0.5, 0.025, 0.975])
+        if cases.origin is not None:
+            # To the day: an hour would claim too much.
+            times = np.floor(times)
+        median, low, high = (when(cases, time, unit).partition(" at ")[0] for time in times)
+        rows.append([label, median, f"{low} to {high}"])
+    widths = np.diff(forecast.edges)
+    shorter = " The last is shorter, since it stops at the horizon."
+    captions = {
+        "total": "The running total of cases. The bands hold 50% and 95% of the simulations.",
+        "removals": "New cases in each interval." + shorter * (not math.isclose(*widths[[0, -1]])),
+        "infectious": "The number infectious at once, which the data do not show directly.",
+    }
+    fans = [
+        figures.wide(
+            partial(plot_forecast, forecast, quantity=name), f"Forecast: {name}", caption, unit
+        )
+        for name, caption in captions.items()
+    ]
+    introduction = (
+        f"The outbreak was simulated onward {len(forecast.removals):,} times, each from a "
+        "plausible state at the end of observation, with no change in behaviour or control. The "
+        f"chance that it is over within {horizon} is "
+        f"{percent(forecast.probability_over_by_horizon)}."
+    )
+    body = [tag("p", introduction), table(["", "Median", "95% range"], rows), *fans]
+    return Section("Forecast", "Forecast", body)

@@ -1,0 +1,101 @@
+"""The report of a simulation of any model, by any method."""
+
+from functools import partial
+from typing import Any
+
+from jax import Array
+
+from jaxsir.models.compartments.model import CompartmentModel
+from jaxsir.models.periods import distributions as periods
+from jaxsir.models.seir import SEIR
+from jaxsir.numerics.validation import InputError
+from jaxsir.report.pages import figures, markup
+from jaxsir.report.pages.markup import Section, note, table, tag
+from jaxsir.report.pages.simulation_findings import findings
+from jaxsir.report.pages.size_section import sizes_section
+from jaxsir.report.plots import simulations as simulation_plots
+from jaxsir.report.plots.simulations import DEFAULT_RUNS, Courses, draw_courses
+from jaxsir.report.words import counted, number
+from jaxsir.simulation.methods import Model
+from jaxsir.simulation.results import Outbreak, Status, message_for
+
+_MOST_COMPARTMENTS = 12
+_METHODS = {
+    "exact": "Every event is simulated exactly.",
+    "tau-leap": "Events are simulated in Poisson steps, which is an approximation.",
+    "sde": "Events are simulated by the diffusion approximation.",
+    "ode": "The model is solved without chance, so every run is the same.",
+}
+
+
+def model_page(
+    key: Array,
+    model: Model,
+    outbreaks: Outbreak,
+    options: dict[str, Any],
+    title: str,
+    unit: str,
+    command: str | None,
+) -> str:
+    """The page's HTML, for the outbreaks that this key and these options of `ensemble` gave."""
+    if (outbreaks.status == Status.INVALID).all():
+        raise InputError(message_for(Status.INVALID, outbreaks))
+    runs, method = len(outbreaks.status), options["method"]
+    courses = simulation_plots.courses_of(key, model, outbreaks.duration[:DEFAULT_RUNS], options)
+    with figures.styled():
+        sections = [
+            *findings(model, outbreaks, method, unit),
+            _model(model),
+            _courses(courses, unit),
+            sizes_section(outbreaks, unit),
+            markup.command_section(command, _METHODS[method]),
+        ]
+    return markup.page("Simulation report", title, f"{counted(runs, 'run')}.", sections)
+
+
+def _model(model: Model) -> Section:
+    if isinstance(model, SEIR):
+        latent = float(periods.mean(model.latent))
+        text = (
+            f"All {model.population:,} people mix evenly, and nobody enters or leaves. A case "
+            f"makes infectious contacts at a rate of {number(float(model.beta))}. Each person "
+            f"infected is exposed for a mean time of {number(latent)}, and then "
+            f"infectious for a mean time of {number(float(model.mean_period))}."
+        )
+        return Section("Model", "The model", [tag("p", text)])
+    if not isinstance(model, CompartmentModel):
+        return Section("Model", "The model", [tag("p", repr(model))])
+    names, structure = model.compartments, model._structure
+    rows = [
+        [
+            label,
+            ", ".join(f"{name} {by:+}" for name, by in zip(names, change, strict=False) if by),
+            getattr(rate.function, "text", f"a function of {', '.join(rate.names)}"),
+        ]
+        for label, change, rate in zip(
+            model.transitions, structure.changes, structure.rates, strict=True
+        )
+    ]
+    values, starts = (
+        ", ".join(f"{name} {float(value):,.10g}" for name, value in each.items())
+        for each in (model.parameters, model.initial)
+    )
+    infected = " and ".join(names[column] for column in structure.infected)
+    text = f"It starts from {starts}. A case is anyone who is ever among the {infected}."
+    text += f" The parameters are {values}." * bool(values)
+    return Section("Model", "The model", [table(["Event", "Change", "Rate"], rows), tag("p", text)])
+
+
+def _courses(courses: Courses, unit: str) -> Section:
+    names = courses.runs._fields
+    body = [
+        figures.wide(partial(draw_courses, courses, name), name, f"The count of {name}.", unit)
+        for name in names[:_MOST_COMPARTMENTS]
+    ]
+    text = f"The first {counted(len(courses.runs[0]), 'run')}."
+    text += " A line stops where its run was cut short." * bool((courses.runs[0] < 0).any())
+    if courses.deterministic is not None:
+        text += " The deterministic curve is the same model without chance, and not their average."
+    if len(names) > _MOST_COMPARTMENTS:
+        text += f" Only the first {_MOST_COMPARTMENTS} of {len(names)} compartments are drawn."
+    return Section("Runs", "The course of a run", [note(text), *body])
