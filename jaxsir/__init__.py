@@ -11,8 +11,9 @@ from jaxsir.analysis.checking.result import Check
 from jaxsir.analysis.ensembles.answers import Answers, answers
 from jaxsir.analysis.ensembles.simulation_grid import SimulationGrid, simulate_grid
 from jaxsir.analysis.estimation.estimate import Estimate, estimate
+from jaxsir.analysis.fit_warning import FitWarning
 from jaxsir.analysis.fitting.fit import fit, fit_latent_grid
-from jaxsir.analysis.fitting.result import Fit, FitWarning
+from jaxsir.analysis.fitting.result import Fit
 from jaxsir.analysis.forecasting.forecast import Forecast, forecast
 from jaxsir.analysis.saving.fit_files import load_fit, save_fit
 from jaxsir.data.cases import Cases

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import jaxsir
+from jaxsir.analysis.fit_options import FitOptions
 from jaxsir.analysis.saving import fit_files
 from jaxsir.cli import common, saved_fits
 from jaxsir.cli.common import AsJson, Report, TimeUnit
@@ -26,15 +27,8 @@ from jaxsir.report.words import checked_unit
 class FitFlags(ModelFlags, DataFlags):
     """What to read and how to fit it."""
 
-    latent: Annotated[
-        str, option("C|estimate", "A fixed latent period. A list, as in 0,2,4, fits each.")
-    ] = "0"
+    fitting: FitOptions
     prior_latent: Annotated[str | None, prior_option("an estimated latent period")] = None
-    chains: Annotated[int, option("K", "The number of chains.")] = 4
-    draws: Annotated[
-        int | None, option("M", "Draws in each chain. By default, enough to converge.")
-    ] = None
-    warmup: Annotated[int | None, option("W", "Steps in each chain before any are kept.")] = None
     seed: Annotated[
         int | None,
         option("S", "The same seed repeats a result exactly. By default 0, or a saved fit's."),
@@ -49,7 +43,7 @@ class FitFlags(ModelFlags, DataFlags):
     @property
     def latents(self) -> list[Any]:
         """The latent periods to fit."""
-        return values_or_estimate(self.latent, "--latent", range(1, 1000))
+        return values_or_estimate(self.fitting.latent, "--latent", range(1, 1000))
 
     def fits(
         self, require: Callable[[jaxsir.Cases, bool], object] = lambda *_: None
@@ -70,7 +64,7 @@ class FitFlags(ModelFlags, DataFlags):
 
         if saved_fits.is_saved(self.source):
             fit = saved_fits.loaded(self.source, given_flags(self))
-            accept(fit.cases, fit._posterior.priors.has_latent)
+            accept(fit.cases, "infected_now" in fit.draws)
             results = [fit]
         else:
             fitter, cases = self._fitter(), self.read()
@@ -97,22 +91,22 @@ class FitFlags(ModelFlags, DataFlags):
     def _fitter(self) -> Callable[[jaxsir.Cases], list[jaxsir.Fit]]:
         """A function that fits each latent period. The flags are checked first."""
         key, latents = common.key_of(self.seed or 0), self.latents
-        options = {name: getattr(self, name) for name in ("chains", "draws", "warmup")}
-        options |= self.model() | {"progress": True}
+        options = {name: value for name, value in vars(self.options()).items() if name != "latent"}
         if len(latents) == 1:
             return lambda cases: [jaxsir.fit(key, cases, latent=latents[0], **options)]
         return lambda cases: jaxsir.fit_latent_grid(key, cases, latents, **options)
 
     def as_text(self, results: list[jaxsir.Fit]) -> str:
         """The data, the model, each fit's table, and beside those any doubts about the data."""
-        cases, period = results[0].cases, results[0]._posterior.family.name
+        cases, period = results[0].cases, results[0]._model.settings.get("period")
         tables = "\n\n".join([*map(_as_text, results), *map(common.as_warning, cases.warnings)])
-        return f"Data:    {self.source}: {cases}\nPeriod:  {period}\n{tables}"
+        model = f"Period:  {period}\n" * (period is not None)
+        return f"Data:    {self.source}: {cases}\n{model}{tables}"
 
 
 def as_object(result: jaxsir.Fit) -> dict[str, Any]:
     """A fit, for JSON."""
-    cases, (chains, draws) = result.cases, result.draws["beta"].shape
+    cases, (chains, draws) = result.cases, result._shape
     return {
         "population": cases.population,
         "cases": cases.count,
@@ -137,7 +131,7 @@ def as_object(result: jaxsir.Fit) -> dict[str, Any]:
 
 
 def _as_text(result: jaxsir.Fit) -> str:
-    chains, draws = result.draws["beta"].shape
+    chains, draws = result._shape
     priors = "; ".join(
         f"{name} {'' if text.startswith('fixed') else '~ '}{text}"
         for name, text in result.priors.items()

@@ -2,17 +2,18 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import Field, dataclass, fields, is_dataclass, replace
 from functools import wraps
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args, get_origin
 
 import numpyro.distributions as dist
 import typer
 
 import jaxsir
+from jaxsir.analysis.fit_options import FitOptions
 from jaxsir.cli import common
-from jaxsir.cli.common import Period
-from jaxsir.mcmc.samplers import NAMES
+from jaxsir.data.options import ReadOptions
+from jaxsir.numerics.options import Flag
 from jaxsir.numerics.validation import enforce, positive
 
 _GAMMA = "SHAPE,RATE"
@@ -38,61 +39,11 @@ class DataFlags:
             "abakaliki, or a fit saved as .nc.",
         ),
     ]
-    population: Annotated[int | None, option("N", "Everyone, the cases too.")] = None
-    column: Annotated[str | None, option("NAME", "The column of times or dates.")] = None
-    count_column: Annotated[
-        str | None, option("NAME[,NAME]", "The column of counts, or none for a line list.")
-    ] = None
-    date_format: Annotated[
-        str | None, option("F", "How dates are written: %d/%m/%Y, excel, unix, or number for none.")
-    ] = None
-    resolution: Annotated[
-        float | None,
-        option("D", "The interval to which a time is known, or 0 if exact. For dates, 1 day."),
-    ] = None
-    until: Annotated[
-        str | None, option("T", "The last time or date observed, if the outbreak may go on.")
-    ] = None
-    where: Annotated[
-        list[str] | None,
-        option(
-            "COLUMN=VALUE[,VALUE]", "Keep these rows or, with !=, the others. It may be repeated."
-        ),
-    ] = None
-    sum: Annotated[
-        bool,
-        typer.Option("--sum", help="Add up counts that share a time, as in a table by district."),
-    ] = False
-    cumulative: Annotated[
-        bool | None,
-        typer.Option("--cumulative/--no-cumulative", help="Whether the counts are running totals."),
-    ] = None
-    falls: Annotated[
-        str, option("refuse|backfill", "If a total falls: refuse, or lower the earlier totals.")
-    ] = "refuse"
-    missing: Annotated[
-        str, option("refuse|drop", "Cases with no time: refuse, or leave them out.")
-    ] = "refuse"
-    blanks: Annotated[
-        str, option("refuse|zero", "Blank counts of new cases: refuse, or read them as none.")
-    ] = "refuse"
-    year: Annotated[
-        int | None, option("YYYY", "The year of the first time, where the times have none.")
-    ] = None
-    year_column: Annotated[
-        str | None, option("NAME", "The column of years, where the times are weeks or months.")
-    ] = None
-    weeks: Annotated[
-        str | None, option("iso|mmwr", "Whose week numbers. By default ISO, unless headed MMWR.")
-    ] = None
-
-    def options(self) -> dict[str, Any]:
-        """These flags, as keywords of `read_cases`."""
-        return {f.name: getattr(self, f.name) for f in fields(DataFlags) if f.name != "source"}
+    reading: ReadOptions
 
     def read(self) -> jaxsir.Cases:
         """The cases, of which standard error is told at once."""
-        cases = jaxsir.read_cases(self.source, **self.options())
+        cases = jaxsir.read_cases(self.source, **vars(self.reading))
         common.announce("", cases)
         return cases
 
@@ -101,10 +52,7 @@ class DataFlags:
 class ModelFlags:
     """The period, the priors and the sampler."""
 
-    period: Period = "exponential"
-    shape: Annotated[
-        str | None, option("A|estimate", "The shape of a gamma or weibull period.")
-    ] = None
+    fitting: Annotated[FitOptions, ("period", "shape", "sampler")]
     prior_beta: Annotated[str | None, prior_option("beta (by default 1,0.001)")] = None
     prior_r0: Annotated[
         str | None, prior_option("R0, in place of beta (with --until, by default 2,0.5)")
@@ -114,13 +62,11 @@ class ModelFlags:
         str | None, option("M[,SD]", "What is known of the mean period. M alone holds it fixed.")
     ] = None
     prior_shape: Annotated[str | None, prior_option("an estimated shape (by default 2,0.5)")] = None
-    sampler: Annotated[str, option("NAME", f"One of {', '.join(NAMES)}.")] = "auto"
 
-    def model(self) -> dict[str, Any]:
-        """These flags, as keywords of `fit` and `calibrate`."""
-        (shape,) = values_or_estimate(self.shape, "--shape", range(1, 2))
-        priors = self._priors()
-        return {"period": self.period, "shape": shape, "priors": priors, "sampler": self.sampler}
+    def options(self) -> FitOptions:
+        """The options that these flags spell."""
+        (shape,) = values_or_estimate(self.fitting.shape, "--shape", range(1, 2))
+        return replace(self.fitting, shape=shape, priors=self._priors(), progress=True)
 
     def _priors(self) -> dict[str, Any]:
         common.at_most_one({"--prior-beta": self.prior_beta, "--prior-r0": self.prior_r0})
@@ -135,30 +81,70 @@ class ModelFlags:
         return priors
 
 
-def given_flags(flags: Any) -> dict[str, Any]:
+def given_flags(group: Any) -> dict[str, Any]:
     """Those of a group that differ from their defaults."""
-    return {f.name: value for f in fields(flags) if (value := getattr(flags, f.name)) != f.default}
+    given: dict[str, Any] = {}
+    for field in fields(group):
+        if is_dataclass(value := getattr(group, field.name)):
+            given |= given_flags(value)
+        elif value not in (
+            field.default,
+            str(field.default),
+            str(field.default).removesuffix(".0"),
+        ):
+            given[field.name] = value
+    return given
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command that takes a group of flags first the signature that Typer needs."""
+    """Give a command that takes a group of flags first the signature that Typer needs.
+
+    A group's field may be a dataclass of options. That stands for all its flags or, if it is
+    annotated with some of their names, for those.
+    """
     first, *own = inspect.signature(command).parameters.values()
-    group = first.annotation
+    members = inspect.signature(first.annotation).parameters.values()
+    nested = {each.name: found for each in members if (found := _flags_in(each.annotation))}
 
     @wraps(command)
     def expanded(**values: Any) -> None:
-        command(group(**{field.name: values.pop(field.name) for field in fields(group)}), **values)
+        for name, (options, flags) in nested.items():
+            values[name] = options(**{flag.name: values.pop(flag.name) for flag in flags})
+        command(
+            first.annotation(**{each.name: values.pop(each.name) for each in members}), **values
+        )
 
-    parameters = [*own, *inspect.signature(group).parameters.values()]
+    parameters = list(own)
+    for each in members:
+        parameters += nested[each.name][1] if each.name in nested else [each]
     expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     expanded.__annotations__ = {each.name: each.annotation for each in parameters}
     return expanded
 
 
-def values_or_estimate(text: str | None, flag: str, counts: range) -> list[Any]:
+def _flags_in(annotation: Any) -> tuple[Any, list[inspect.Parameter]] | None:
+    """A dataclass of options, and those of its flags that are wanted, as Typer's parameters."""
+    options, *only = get_args(annotation) if get_origin(annotation) is Annotated else [annotation]
+    if not is_dataclass(options):
+        return None
+    flagged = (field for field in fields(options) if "flag" in field.metadata)
+    return options, [_parameter(field) for field in flagged if not only or field.name in only[0]]
+
+
+def _parameter(field: Field) -> inspect.Parameter:
+    flag: Flag = field.metadata["flag"]
+    # A plain switch has no --no- form. One that may be left unsaid has.
+    names = [f"--{field.name.replace('_', '-')}"] * (flag.type is bool)
+    typed = typer.Option(*names, metavar=flag.metavar or None, help=flag.help)
+    annotation = Annotated[flag.type, typed]  # type: ignore[name-defined]
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(field.name, kind, default=field.default, annotation=annotation)
+
+
+def values_or_estimate(text: Any, flag: str, counts: range) -> list[Any]:
     if text is None or text == "estimate":
         return [text]
-    return common.numbers(text, flag, 'a number or "estimate"', counts)
+    return common.numbers(str(text), flag, 'a number or "estimate"', counts)
 
 
 def _prior(text: str, flag: str) -> Any:

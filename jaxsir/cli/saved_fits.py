@@ -35,11 +35,8 @@ def _agrees(fit: jaxsir.Fit, name: str, value: Any) -> bool:
     if name == "until" and cases.until is not None:
         until = cases.when(cases.until)
         return value == until or _as_number(value) == until
-    if name == "shape":
-        shape = fit._posterior.priors.shape
-        return _as_number(value) == shape.value if shape.is_fixed else value == "estimate"
-    if name == "period":
-        return value == fit._posterior.family.name
+    if name in (settings := fit._model.settings):
+        return settings[name] in (value, _as_number(value))
     return name in ("population", "resolution") and value == getattr(cases, name)
 
 

@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxsir.data.cells import counted
 from jaxsir.data.intervals.incidence import Incidence, incidence_of
 from jaxsir.data.intervals.record import from_arrays
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.times.clock import Clock
 from jaxsir.data.times.cycles import counted_on
 from jaxsir.numerics.validation import InputError, whole_number
+from jaxsir.numerics.wording import counted
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

@@ -95,11 +95,6 @@ def listed(items: Sequence[object], most: int = 12) -> str:
     return ", ".join(map(str, items[:most])) + more
 
 
-def counted(count: float, noun: str) -> str:
-    """A number of things, as in "1 case" or "1,200 cases"."""
-    return f"{count:,.15g} {noun}{'s' * int(count != 1)}"
-
-
 def flag(name: str, value: str) -> str:
     """A flag and its value, ready to paste into a shell."""
     return f"{name} {shlex.quote(value)}"

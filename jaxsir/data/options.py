@@ -9,12 +9,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxsir.data.cells import as_cell, as_number, quoted
+from jaxsir.numerics.options import option
 from jaxsir.numerics.validation import InputError, whole_number
 
 NO_COUNTS = "none"
 # The values of `date_format` that are not `strptime` formats.
 EXCEL, UNIX, PLAIN_NUMBERS = "excel", "unix", "number"
 OR_PLAIN_NUMBERS = f"If they are plain numbers, pass --date-format {PLAIN_NUMBERS}."
+_TEXT = str | None
 _CHOICES = {
     "falls": ("refuse", "backfill"),
     "missing": ("refuse", "drop"),
@@ -34,22 +36,35 @@ class Condition(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """The keywords of `read_cases`, apart from the population."""
+    """The keywords of `read_cases`, and the flags of `jaxsir read`."""
 
-    resolution: Any = None
-    until: Any = None
-    column: Any = None
-    count_column: Any = None
-    date_format: str | None = None
-    where: Any = ()
-    sum: bool = False
-    cumulative: bool | None = None
-    falls: str = "refuse"
-    missing: str = "refuse"
-    blanks: str = "refuse"
-    year: int | None = None
-    year_column: Any = None
-    weeks: str | None = None
+    population: int | None = option(None, int | None, "N", "Everyone, the cases too.")
+    resolution: float | None = option(
+        None, float | None, "D", "The interval to which a time is known, or 0 if exact."
+    )
+    until: Any = option(None, _TEXT, "T", "The last time observed, if the outbreak may go on.")
+    column: Any = option(None, _TEXT, "NAME", "The column of times or dates.")
+    count_column: Any = option(None, _TEXT, "NAME[,NAME]", "The column of counts, or none.")
+    date_format: str | None = option(
+        None, _TEXT, "F", "How dates are written: %d/%m/%Y, excel, unix, or number if they are not."
+    )
+    where: Any = option(
+        None, list[str] | None, "COLUMN=VALUE[,VALUE]", "Keep these rows or, with !=, the others."
+    )
+    sum: bool = option(False, bool, "", "Add up counts that share a time, as by district.")
+    cumulative: bool | None = option(
+        None, bool | None, "", "Whether the counts are running totals."
+    )
+    falls: str = option(
+        "refuse", str, "refuse|backfill", "If a total falls: refuse, or lower the earlier totals."
+    )
+    missing: str = option("refuse", str, "refuse|drop", "What to do with cases that have no time.")
+    blanks: str = option("refuse", str, "refuse|zero", "What to do with blank counts of new cases.")
+    year: int | None = option(None, int | None, "YYYY", "The first year, if the times have none.")
+    year_column: Any = option(None, _TEXT, "NAME", "The column of years, beside weeks or months.")
+    weeks: str | None = option(
+        None, _TEXT, "iso|mmwr", "Whose week numbers. By default ISO, unless headed MMWR."
+    )
 
     def checked(self) -> Self:
         """These options in the one form that the stages expect."""
@@ -98,7 +113,7 @@ class ReadOptions:
         """The headings that the user has named, by which the header can be found."""
         names = [self.column, None if self.is_line_list else self.count_column, self.year_column]
         names += (names[1] or "").split(",")
-        names += [condition.column for condition in self.where]
+        names += [condition.column for condition in self.where or ()]
         return [name for name in names if name and not name.isdigit()]
 
     def changed(self, **changes: Any) -> Self:
@@ -107,7 +122,7 @@ class ReadOptions:
 
     def flags_given(self, *ignored: str) -> list[str]:
         """The flags that differ from their defaults."""
-        given = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
+        given = (f.name for f in fields(self) if getattr(self, f.name) not in (f.default, ()))
         return [f"--{name.replace('_', '-')}" for name in given if name not in ignored]
 
     def _check_date_format(self) -> None:

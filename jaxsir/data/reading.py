@@ -19,28 +19,12 @@ from jaxsir.data.intervals.record import Record, from_arrays
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.layout import table_of
 from jaxsir.data.tables.table import VALUES, Sheet, Table
+from jaxsir.numerics.options import taking
 from jaxsir.numerics.validation import InputError
 
 
-def read_cases(
-    source: Any,
-    *,
-    population: int | None = None,
-    resolution: float | None = None,
-    until: Any = None,
-    column: str | int | None = None,
-    count_column: str | int | None = None,
-    date_format: str | None = None,
-    where: Any = None,
-    sum: bool = False,
-    cumulative: bool | None = None,
-    falls: str = "refuse",
-    missing: str = "refuse",
-    blanks: str = "refuse",
-    year: int | None = None,
-    year_column: str | int | None = None,
-    weeks: str | None = None,
-) -> Cases:
+@taking(ReadOptions)
+def read_cases(source: Any, **keywords: Any) -> Cases:
     """Read a line list, a table of counts, or a table of everyone with `Inf` for the uninfected.
 
     Args:
@@ -79,21 +63,16 @@ def read_cases(
         >>> read_cases({"day": [0, 1, 3], "cases": [1, 4, 2]}, population=50).removal_times
         array([0., 1., 1., 1., 1., 3., 3.])
     """
-    given = dict(locals())
-    del given["source"], given["population"]
-    options = ReadOptions(**given).checked()
+    options = ReadOptions(**keywords).checked()
     with _naming(source):
-        incidence, population = _read(source, population, options)
-        return Cases.from_dict(attributes_of(incidence, population))
+        return Cases.from_dict(attributes_of(*_read(source, options)))
 
 
-def read_incidence(
-    source: Any, population: int | None, **given: Any
-) -> tuple[Incidence, int | None]:
+def read_incidence(source: Any, options: ReadOptions) -> tuple[Incidence, int | None]:
     """What `read_cases` understands, and any population, whether or not that could be fitted."""
-    options = ReadOptions(**given).checked()
+    options = options.checked()
     with _naming(source):
-        incidence, population = _read(source, population, options)
+        incidence, population = _read(source, options)
         return incidence, population_of(incidence, population)
 
 
@@ -113,9 +92,8 @@ def _is_built_in(source: Any) -> bool:
     return isinstance(source, str) and source.lower() in DATA_SETS
 
 
-def _read(
-    source: Any, population: int | None, options: ReadOptions
-) -> tuple[Incidence, int | None]:
+def _read(source: Any, options: ReadOptions) -> tuple[Incidence, int | None]:
+    population = options.population
     if _is_built_in(source):
         _check_built_in(source, options)
         source, known_population = DATA_SETS[source.lower()]
@@ -136,7 +114,7 @@ def _check_built_in(name: str, options: ReadOptions) -> None:
             f"{name} is both a file here and a built-in data set. "
             f"Write ./{name} for the file, or rename it."
         )
-    if flags := options.flags_given("resolution", "until"):
+    if flags := options.flags_given("population", "resolution", "until"):
         raise InputError(
             f"{name} is a built-in list of days, with no columns or dates. "
             f"Leave out {' and '.join(flags)}."

@@ -53,20 +53,6 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "hamiltonian": hamiltonian.update_hamiltonian,
 }
 
-_CORE_MOVES = {
-    "centred": ("times", "beta", "gamma"),
-    "block": ("block", "gamma_and_block", "beta", "gamma"),
-    "noncentred": ("times", "noncentred", "beta"),
-    "partially-noncentred": ("times", "partial", "beta"),
-    "collapsed": ("collapsed",),
-    "shape-rate": ("times", "beta", "gamma", "shape_at_fixed_rate"),
-    "combined": ("times", "partial", "beta", "gamma"),
-    "exact": ("exact",),
-    "exact-imputed": ("exact",),
-    "hamiltonian": ("hamiltonian", "thin_times", "beta"),
-}
-NAMES = ("auto", *_CORE_MOVES)
-
 # Measured: from about this many cases, trajectories give more effective draws a second.
 _HAMILTONIAN_FROM = 120
 # Measured: beyond about this much work, the count form gives fewer of them than imputing does.
@@ -81,9 +67,31 @@ class Move(NamedTuple):
     repeats: int = 1
 
 
+class Method(NamedTuple):
+    """What a named sampler declares.
+
+    Attributes:
+        moves: Its own. `_moves` adds those that the data and the priors call for.
+        needs: Raises, with the reason, for a posterior that it cannot sample.
+        pays: Whether `auto` should take it, if it can and no better one has been taken.
+    """
+
+    moves: tuple[str, ...]
+    needs: Callable[[Posterior], None] = require_random_periods
+    pays: Callable[[Posterior], bool] = lambda _: True
+
+    def is_chosen_for(self, posterior: Posterior) -> bool:
+        """Whether it both can and should sample this posterior."""
+        try:
+            self.needs(posterior)
+        except InputError:
+            return False
+        return self.pays(posterior)
+
+
 @dataclass(frozen=True)
 class Sampler:
-    """A recipe for a step. It is hashable, so compiled programs are shared between fits.
+    """The moves of a step. It is hashable, so compiled programs are shared between fits.
 
     Attributes:
         warmup: The default number of warm-up steps.
@@ -120,7 +128,7 @@ def sampler_for(choice: SamplerChoice, posterior: Posterior) -> Sampler:
     if choice not in NAMES:
         raise InputError(f'There is no sampler called "{choice}". Choose from {", ".join(NAMES)}.')
     name = _automatic(posterior) if choice == "auto" else choice
-    _require_suitable(name, posterior)
+    _METHODS[name].needs(posterior)
     moves = tuple(Move(move, _repeats(move, posterior)) for move in _moves(name, posterior))
     most_draws = int(np.clip(2e8 / slots, 10_000, 200_000))
     if name.startswith("exact"):
@@ -137,20 +145,31 @@ def sampler_for(choice: SamplerChoice, posterior: Posterior) -> Sampler:
 
 
 def _automatic(posterior: Posterior) -> str:
-    if posterior.family.name == "fixed":
-        return "noncentred"
-    if _may_shrink(posterior):
-        return "combined"
-    if exact.is_markov(posterior):
-        return (
-            "exact" if not posterior.is_rounded or _affords_counts(posterior) else "exact-imputed"
-        )
-    is_bounded = False
+    return next(name for name in _BEST_FIRST if _METHODS[name].is_chosen_for(posterior))
+
+
+def _summing_out_pays(posterior: Posterior) -> bool:
+    return not _may_shrink(posterior)
+
+
+def _counting_pays(posterior: Posterior) -> bool:
+    return _summing_out_pays(posterior) and (not posterior.is_rounded or _affords_counts(posterior))
+
+
+def _trajectories_pay(posterior: Posterior) -> bool:
     if posterior.family.name == "custom":
         low, high = laws.bounds(posterior.family.unit(1.0))
-        is_bounded = bool(low > 0 or high < np.inf)
-    is_smooth = posterior.count >= _HAMILTONIAN_FROM and not (is_bounded or posterior.is_ongoing)
-    return "hamiltonian" if is_smooth else "combined"
+        if low > 0 or high < np.inf:
+            return False
+    return bool(posterior.count >= _HAMILTONIAN_FROM) and not _may_shrink(posterior)
+
+
+def _require_unknown_shape(posterior: Posterior) -> None:
+    require_random_periods(posterior)
+    if posterior.priors.shape.is_fixed:
+        raise InputError(
+            "The shape-rate sampler is for a shape that is unknown. Pass --shape estimate."
+        )
 
 
 def _may_shrink(posterior: Posterior) -> bool:
@@ -167,23 +186,8 @@ def _affords_counts(posterior: Posterior) -> bool:
     return work <= _COUNT_FORM_UP_TO and posterior.count < posterior.population
 
 
-def _require_suitable(name: str, posterior: Posterior) -> None:
-    if name.startswith("exact"):
-        exact.require_markov(posterior)
-    elif name == "hamiltonian":
-        hamiltonian.require_smoothable(posterior)
-    elif name == "collapsed":
-        collapsed.require_collapsible(posterior)
-    elif name != "noncentred":
-        require_random_periods(posterior)
-    if name == "shape-rate" and posterior.priors.shape.is_fixed:
-        raise InputError(
-            "The shape-rate sampler is for a shape that is unknown. Pass --shape estimate."
-        )
-
-
 def _moves(name: str, posterior: Posterior) -> list[str]:
-    priors, moves = posterior.priors, list(_CORE_MOVES[name])
+    priors, moves = posterior.priors, list(_METHODS[name].moves)
     is_all_round = name in ("combined", "hamiltonian")
     if posterior.family.name == "fixed" and posterior.fixes_removals:
         moves.remove("times")
@@ -211,3 +215,21 @@ def _repeats(move: str, posterior: Posterior) -> int:
     if move == "block":
         return max(1, posterior.slots // 4)
     return _CLUSTER_REPEATS if move in ("cluster", "time_scale") else 1
+
+
+_METHODS = {
+    "centred": Method(("times", "beta", "gamma")),
+    "block": Method(("block", "gamma_and_block", "beta", "gamma")),
+    "noncentred": Method(("times", "noncentred", "beta"), needs=lambda _: None),
+    "partially-noncentred": Method(("times", "partial", "beta")),
+    "collapsed": Method(("collapsed",), collapsed.require_collapsible),
+    "shape-rate": Method(("times", "beta", "gamma", "shape_at_fixed_rate"), _require_unknown_shape),
+    "combined": Method(("times", "partial", "beta", "gamma")),
+    "exact": Method(("exact",), exact.require_markov, _counting_pays),
+    "exact-imputed": Method(("exact",), exact.require_markov, _summing_out_pays),
+    "hamiltonian": Method(
+        ("hamiltonian", "thin_times", "beta"), hamiltonian.require_smoothable, _trajectories_pay
+    ),
+}
+_BEST_FIRST = ("exact", "exact-imputed", "hamiltonian", "combined", "noncentred")
+NAMES = ("auto", *_METHODS)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsir.data.cases import Cases
 from jaxsir.numerics.validation import InputError
+from jaxsir.numerics.wording import number
 
 # `strftime` would follow the locale, and the rest of the page would not.
 _MONTHS = "January February March April May June July August September October November December"
@@ -60,17 +61,6 @@ CHECKS = {
 }
 
 
-def number(value: float, digits: int = 3) -> str:
-    """A number to so many significant digits, though a whole part is never rounded."""
-    if not math.isfinite(value):
-        return "\N{EN DASH}"
-    if 10 ** (digits - 1) <= abs(value) < 1e12:
-        return f"{value:,.0f}"
-    if value and not 1e-5 <= abs(value) < 1e12:
-        return f"{value:.{digits}g}"
-    return np.format_float_positional(value, digits, fractional=False, trim="-")
-
-
 def estimate(value: float, digits: int = 3) -> str:
     """A `number` that keeps its last zeros, since they show its precision."""
     text = number(value, digits)
@@ -83,11 +73,6 @@ def estimate(value: float, digits: int = 3) -> str:
 def percent(chance: float) -> str:
     """A chance estimated from draws, which can never show it to be 0 or 1."""
     return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
-
-
-def counted(count: float, noun: str, plural: str = "") -> str:
-    """Such as "1 case" and "1,200 cases"."""
-    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
 
 
 def listed(items: list[str]) -> str:
@@ -143,8 +128,3 @@ def checked_unit(time_unit: str | None, is_dated: bool) -> str:
     if is_dated and time_unit != "days":
         raise InputError(f'Dates are measured in days, not "{time_unit}". Leave out --time-unit.')
     return time_unit
-
-
-def span(length: float, unit: str) -> str:
-    """Such as "1 day" and "2.5 days"."""
-    return f"{number(length, 6)} {unit.removesuffix('s') if length == 1 else unit}"

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 import jaxsir
-from jaxsir.analysis.fitting.fit import posterior_of
+from jaxsir.analysis.sir.model import SIRModel
+from jaxsir.analysis.sir.posterior import posterior_of
 from jaxsir.analysis.summary import Summary, describe
 
 
@@ -33,9 +34,7 @@ def stand_in(cases, *, beta, gamma, more=(), **model):
         warnings=[],
         seconds={"compile": 0.0, "run": 0.0},
         _summary=Summary({name: describe(values) | diagnostics for name, values in draws.items()}),
-        _posterior=posterior,
-        _stride=1,
-        _ages=None,
+        _model=SIRModel(cases, posterior),
     )
 
 

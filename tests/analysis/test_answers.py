@@ -8,7 +8,7 @@ from scipy import special
 import jaxsir
 from jaxsir import Save, ready_made
 from jaxsir.analysis.ensembles import branching_process
-from jaxsir.analysis.fitting.chains import pick
+from jaxsir.numerics.trees import pick
 from tests.support import KEY, Z
 
 

@@ -62,12 +62,14 @@ def test_hidden_cases_keep_their_ages(latent):
         KEY, CASES, period="fixed", latent=latent, priors={"mean_period": 16.0}, draws=500
     )
     result = jaxsir.forecast(KEY, fit, 16 - 1e-9, interval=4)
-    now, due = fit.draws["infectious_now"].ravel(), 16 - fit._ages.ravel()
+    now, due = fit.draws["infectious_now"].ravel(), 16 - fit._model.ages.ravel()
     np.testing.assert_array_equal(np.sort(result.draws["new_removals"]), np.sort(now))
     expected = np.histogram(due[due < 16], [0, 4, 8, 12, 16])[0]
     np.testing.assert_array_equal(result.removals.sum(0), expected)
     later = jaxsir.forecast(KEY, fit, 16 + latent - 1e-9, interval=4).draws["new_removals"]
-    np.testing.assert_array_equal(np.sort(later), np.sort(np.isfinite(fit._ages).sum(-1).ravel()))
+    np.testing.assert_array_equal(
+        np.sort(later), np.sort(np.isfinite(fit._model.ages).sum(-1).ravel())
+    )
 
 
 @pytest.mark.long

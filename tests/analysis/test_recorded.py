@@ -6,7 +6,7 @@ import pytest
 
 import jaxsir
 from jaxsir import FitWarning
-from jaxsir.analysis.fitting import hidden_case_limit
+from jaxsir.analysis.sir import hidden_case_limit
 from tests.support import KEY, assert_equal_trees, assert_same_posterior, cases_named, shared_file
 
 TIMES = cases_named("abakaliki").removal_times
@@ -91,7 +91,7 @@ def test_room_for_hidden_cases_grows_as_needed_and_not_with_the_population(sampl
     monkeypatch.setattr(hidden_case_limit, "first", lambda cases: cases.count + 4)
     cramped = jaxsir.fit(KEY, cases, priors=KNOWN_PERIOD, sampler=sampler)
     assert cramped.draws["infectious_now"].max() > 20
-    assert max(roomy._posterior.slots, cramped._posterior.slots) < 600
+    assert max(roomy._model.posterior.slots, cramped._model.posterior.slots) < 600
     assert_same_posterior(roomy, cramped)
 
 

@@ -14,8 +14,9 @@ from numpyro.distributions import transforms
 from scipy import stats
 
 import jaxsir
-from jaxsir.analysis.fitting.fit import posterior_of
-from jaxsir.analysis.saving import distribution_json, netcdf
+from jaxsir.analysis.saving import netcdf
+from jaxsir.analysis.sir.posterior import posterior_of
+from jaxsir.models import distribution_json
 from tests.models.test_laws import KNOWN, mixture
 from tests.support import KEY, assert_equal_trees, cases_named, first_quick
 
@@ -42,8 +43,10 @@ def test_a_loaded_fit_is_the_same_and_forecasts_the_same(path):
     fit, loaded = ongoing_fit(), jaxsir.load_fit(path)
     assert (loaded.cases.to_dict(), repr(loaded)) == (fit.cases.to_dict(), repr(fit))
     for field in dataclasses.fields(fit):
-        if field.name not in ("cases", "_run", "_posterior"):
+        if field.name not in ("cases", "_run", "_model"):
             np.testing.assert_equal(getattr(loaded, field.name), getattr(fit, field.name))
+    assert loaded._model.stride == fit._model.stride
+    np.testing.assert_array_equal(loaded._model.ages, fit._model.ages)
     assert loaded.seed == 7
     assert_equal_trees(*(jaxsir.forecast(KEY, each, 7).draws for each in (fit, loaded)))
     with pytest.raises(ValueError, match="cannot be resumed"):
@@ -53,16 +56,16 @@ def test_a_loaded_fit_is_the_same_and_forecasts_the_same(path):
 def test_a_file_in_format_1_opens():
     fit = jaxsir.load_fit(FORMAT_1)
     assert (fit.cases.count, fit.cases.when(fit.cases.until), fit.seed) == (17, "1967-05-25", 7)
-    assert fit._posterior.priors_in_words() == fit.priors
+    assert fit._model.posterior.priors_in_words() == fit.priors
     assert fit.summary()["R0"]["mean"] == pytest.approx(fit.draws["R0"].mean())
-    np.testing.assert_array_equal(np.isfinite(fit._ages).sum(-1), fit.draws["infectious_now"])
+    np.testing.assert_array_equal(np.isfinite(fit._model.ages).sum(-1), fit.draws["infectious_now"])
 
 
 def with_model(**model):
     with jax.enable_x64(True):
-        return dataclasses.replace(
-            ongoing_fit(), _posterior=posterior_of(ongoing_fit().cases, **model)
-        )
+        fit = ongoing_fit()
+        changed = dataclasses.replace(fit._model, posterior=posterior_of(fit.cases, **model))
+        return dataclasses.replace(fit, _model=changed)
 
 
 @pytest.mark.parametrize(
@@ -76,7 +79,7 @@ def with_model(**model):
 )
 def test_periods_and_priors_come_back(model, tmp_path):
     jaxsir.save_fit(fit := with_model(**model), tmp_path / "fit.nc")
-    assert_equal_trees(jaxsir.load_fit(tmp_path / "fit.nc")._posterior, fit._posterior)
+    assert_equal_trees(jaxsir.load_fit(tmp_path / "fit.nc")._model.posterior, fit._model.posterior)
 
 
 def test_code_is_not_saved_and_is_asked_for(tmp_path):
@@ -86,7 +89,7 @@ def test_code_is_not_saved_and_is_asked_for(tmp_path):
     jaxsir.save_fit(with_model(period=period, shape=2.0), path := tmp_path / "fit.nc")
     with pytest.raises(ValueError, match="the same period again"):
         jaxsir.load_fit(path)
-    assert jaxsir.load_fit(path, period=period)._posterior.family.builder is period
+    assert jaxsir.load_fit(path, period=period)._model.posterior.family.builder is period
     with pytest.raises(ValueError, match="holds its own priors"):
         jaxsir.load_fit(path, period=period, priors={"R0": dist.Gamma(1.0, 1.0)})
 
@@ -141,7 +144,9 @@ def test_foreign_later_and_damaged_files_are_refused(path):
 
 def test_a_transformed_prior_that_was_saved_without_its_domain_opens():
     """Version 0.1.0 wrote this file, with 0.5 + 4 Beta(2, 3) on R0, and could not read it."""
-    prior = jaxsir.load_fit(FORMAT_1.with_name("format_1_transformed.nc"))._posterior.priors.each[0]
+    prior = jaxsir.load_fit(
+        FORMAT_1.with_name("format_1_transformed.nc")
+    )._model.posterior.priors.each[0]
     points = np.array([0.4, 0.6, 3.0, 4.6], np.float32)
     expected = stats.beta(2, 3, 0.5, 4).logpdf(points) + np.log(points)
     np.testing.assert_allclose(jax.jit(prior.log_density)(points), expected, rtol=1e-5)
@@ -183,10 +188,10 @@ LAWS = {name: build for name, (build, _) in KNOWN.items()} | {
 def test_any_of_numpyros_positive_laws_comes_back(name, tmp_path):
     jaxsir.save_fit(fit := with_model(priors={"R0": LAWS[name]()}), tmp_path / "fit.nc")
     loaded = jaxsir.load_fit(tmp_path / "fit.nc")
-    assert "R0" in loaded._posterior.priors_in_words()
+    assert "R0" in loaded._model.posterior.priors_in_words()
     with jax.enable_x64(True):
         points = np.geomspace(0.05, 20, 30)
-        priors = (each._posterior.priors.transmission for each in (loaded, fit))
+        priors = (each._model.posterior.priors.transmission for each in (loaded, fit))
         found, given = (jax.jit(prior.log_density)(points) for prior in priors)
     assert np.isfinite(given).any()
     np.testing.assert_allclose(found, given, atol=1e-5, rtol=1e-6, equal_nan=False)

@@ -7,6 +7,7 @@ import shlex
 import pytest
 
 from jaxsir import Cases, read_cases
+from jaxsir.data.options import ReadOptions
 from jaxsir.data.reading import read_incidence
 from jaxsir.numerics.validation import InputError
 from tests.data.support import COUNTS, curve, lines
@@ -217,7 +218,7 @@ def test_a_spacing_that_chance_cannot_explain_is_the_resolution(step):
 )
 def test_months_are_shown_but_never_fitted_merged_or_split(tmp_path, content):
     (path := tmp_path / "months.csv").write_text(content)
-    incidence, _ = read_incidence(path, None)
+    incidence, _ = read_incidence(path, ReadOptions())
     assert (incidence.curve()[1].tolist(), incidence.resolution) == (COUNTS, None)
     for resolution in (None, 7, 28, 30, 31, 30.4375):
         with pytest.raises(InputError, match="differ in length"):
@@ -226,7 +227,7 @@ def test_months_are_shown_but_never_fitted_merged_or_split(tmp_path, content):
 
 def test_a_month_with_no_row_is_shown_with_no_cases():
     incidence, _ = read_incidence(
-        {"month": ["2021-01", "2021-02", "2021-04"], "n": [1, 2, 3]}, None
+        {"month": ["2021-01", "2021-02", "2021-04"], "n": [1, 2, 3]}, ReadOptions()
     )
     assert incidence.curve()[1].tolist() == [1, 2, 0, 3]
 

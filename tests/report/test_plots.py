@@ -14,6 +14,7 @@ from scipy import stats
 import jaxsir
 from jaxsir import report
 from jaxsir.analysis.sir.prior_draws import prior_draws
+from jaxsir.numerics import wording
 from jaxsir.report import words
 from jaxsir.report.plots import axes
 from tests.analysis.checking import stand_in
@@ -67,7 +68,7 @@ def test_priors_are_carried_to_the_quantities_that_they_imply():
         shape="estimate",
         priors=priors,
     )
-    draws = {name: values[:5_000] for name, values in prior_draws(fit._posterior).items()}
+    draws = {name: values[:5_000] for name, values in prior_draws(fit._model.posterior).items()}
     for values, law in (
         (draws["mean_period"], stats.invgamma(5, scale=4)),
         (draws["beta"] * draws["mean_period"], stats.gamma(3, scale=0.5)),
@@ -132,6 +133,6 @@ def test_bins_on_a_grid_hold_every_value_and_equal_numbers_of_points(least, spre
 
 @given(st.floats(1e-20, 1e20), st.sampled_from([-1, 1]), st.integers(2, 5))
 def test_a_written_number_is_right_to_its_digits(size, sign, digits):
-    for write in (words.number, words.estimate):
+    for write in (wording.number, words.estimate):
         read = float(write(sign * size, digits).replace(",", ""))
         assert read == pytest.approx(sign * size, rel=0.51 * 10.0 ** (1 - digits), abs=0)

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxsir.analysis.sir.calibration_rounds import Plan, Round
+from jaxsir.analysis.fitted_model import RefitSummary, Round
 from jaxsir.analysis.summary import Summary, major_outbreak_size
-from jaxsir.mcmc.posterior import Posterior
 from jaxsir.numerics.validation import InputError
 
 FALSE_ALARM_RATE = 0.01
@@ -77,9 +76,7 @@ class Calibration:
 def calibration_of(
     results: Round,
     cells: list[dict[str, float]],
-    example: Posterior,
-    plan: Plan,
-    held: set[str],
+    plan: RefitSummary,
     seconds: dict[str, float],
 ) -> Calibration:
     """Judge the rounds. A cell with no values stands for values drawn from the priors."""
@@ -89,8 +86,7 @@ def calibration_of(
             "priors of the fit. Check that the priors allow the true values."
         )
     is_drawn = not cells[0]
-    order = ["beta", "gamma", "mean_period", "R0", "shape", "infection_time_sum", "infectious_now"]
-    names = [name for name in order if name in results.draws and name not in held]
+    names = plan.quantities
     truth = {name: results.truth[name] for name in names}
     estimates = {name: results.draws[name].mean(-1) for name in names}
     ranks = {name: _ranks(truth[name], results.draws[name]) for name in names}
@@ -117,8 +113,8 @@ def calibration_of(
     ]
     return Calibration(
         population=plan.population,
-        sampler=plan.sampler.name,
-        priors=example.priors_in_words(),
+        sampler=plan.sampler,
+        priors=plan.priors,
         draws=plan.draws,
         cases=results.cases,
         truth=truth,
@@ -149,7 +145,7 @@ def _uniformity(ranks: np.ndarray, draws: int) -> dict[str, Any]:
     return {"histogram": seen.tolist(), "p_value": float(p_value)}
 
 
-def _accuracy(errors: np.ndarray, ranks: np.ndarray, plan: Plan) -> dict[str, float]:
+def _accuracy(errors: np.ndarray, ranks: np.ndarray, plan: RefitSummary) -> dict[str, float]:
     def standard_error(values: np.ndarray) -> float:
         return float(values.std(ddof=1) / math.sqrt(len(values))) if len(values) > 1 else math.nan
 
@@ -165,7 +161,7 @@ def _accuracy(errors: np.ndarray, ranks: np.ndarray, plan: Plan) -> dict[str, fl
     }
 
 
-def _on_mixing(draws: dict[str, np.ndarray], plan: Plan) -> list[str]:
+def _on_mixing(draws: dict[str, np.ndarray], plan: RefitSummary) -> list[str]:
     """A warning if the kept draws are too alike, which bends the ranks of a correct sampler."""
     is_slow = np.zeros((), bool)
     for values in draws.values():

@@ -20,8 +20,8 @@ from jaxsir.analysis.checking.conditioning import (
 from jaxsir.analysis.checking.curves import MOST_POINTS, at_points
 from jaxsir.analysis.checking.result import CURVE_CHECKS, Check, p_value
 from jaxsir.analysis.checking.statistics import Statistic, built_in, default_interval, since_first
+from jaxsir.analysis.fitted_model import Replicator
 from jaxsir.analysis.fitting.result import Fit, require_fit
-from jaxsir.analysis.sir.replicates import Replicator
 from jaxsir.analysis.summary import major_outbreak_size
 from jaxsir.data.cases import Cases
 from jaxsir.models.sir import LARGEST_POPULATION
@@ -86,7 +86,10 @@ def check(
     observed = {name: _value(name, function, data) for name, function in functions.items()}
 
     with jax.enable_x64(False), stopwatch() as seconds:
-        replicator, budget = Replicator(key, fit, int(replicates)), _BUDGET * effort
+        replicator, budget = (
+            fit._model.replicator(key, fit.draws, int(replicates)),
+            _BUDGET * effort,
+        )
         condition, sample, matched, notes = _samples(replicator, condition, functions, budget)
         replicated, curves = dict(sample.values), None
         if matched is not None:

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsir.analysis.fitting.chains import join, pick
-from jaxsir.analysis.sir.replicates import Replicator, Trials
+from jaxsir.analysis.fitted_model import Replicator, Trials
+from jaxsir.numerics.trees import join, pick
 from jaxsir.numerics.validation import InputError
 
 # With fewer, no two-sided p-value could fall below 0.01.

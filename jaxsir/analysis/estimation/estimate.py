@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxsir.analysis.estimation import large_beta_limit, optimisation
 from jaxsir.analysis.estimation.optimisation import Maximum, Surface
-from jaxsir.analysis.fitting import hidden_case_limit
-from jaxsir.analysis.fitting.result import FitWarning
+from jaxsir.analysis.fit_warning import FitWarning
+from jaxsir.analysis.sir import hidden_case_limit
 from jaxsir.analysis.summary import Summary
 from jaxsir.data.cases import Cases
 from jaxsir.interop.observations import from_first_removal

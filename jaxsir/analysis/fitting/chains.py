@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir.analysis.fitting import hidden_case_limit
+from jaxsir.analysis.sir import hidden_case_limit
 from jaxsir.mcmc.driver import run
 from jaxsir.mcmc.kernels.exact import is_markov
 from jaxsir.mcmc.posterior import Posterior, State, quantities
@@ -22,6 +22,7 @@ from jaxsir.mcmc.tuning.adaptation import Observation
 from jaxsir.numerics import devices
 from jaxsir.numerics.loops import in_lockstep
 from jaxsir.numerics.random import streams
+from jaxsir.numerics.trees import join, pick
 from jaxsir.numerics.validation import InputError
 
 PARAMETERS = ("beta", "gamma", "mean_period", "R0", "shape", "latent")
@@ -71,16 +72,6 @@ class Chains:
         keys, states = pick((self.keys, self.states), slice(index, index + 1))
         posteriors, tunings = (self.posteriors[index],), (self.tunings[index],)
         return replace(self, posteriors=posteriors, tunings=tunings, keys=keys, states=states)
-
-
-def pick(tree: Any, index: Any) -> Any:
-    """Index every array in `tree`."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def join(trees: Sequence[Any], axis: int) -> Any:
-    """Concatenate pytrees, array by array."""
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *trees)
 
 
 def start(

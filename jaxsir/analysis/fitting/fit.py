@@ -2,26 +2,29 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
 
 from jaxsir.analysis import summary as summaries
-from jaxsir.analysis.estimation.estimate import Estimate, start_from
-from jaxsir.analysis.fitting import all_infected_mode, hidden_case_limit
+from jaxsir.analysis.estimation.estimate import start_from
+from jaxsir.analysis.fit_options import FitOptions
+from jaxsir.analysis.fit_warning import warn_of
+from jaxsir.analysis.fitting import all_infected_mode
 from jaxsir.analysis.fitting import chains as running
 from jaxsir.analysis.fitting.chains import Chains
-from jaxsir.analysis.fitting.result import Fit, announced, extended, fits_of, unjudged, warn_of
+from jaxsir.analysis.fitting.result import Fit, announced, extended, fits_of, unjudged
 from jaxsir.analysis.progress import progress_bar
+from jaxsir.analysis.sir import hidden_case_limit
+from jaxsir.analysis.sir.posterior import posterior_of
 from jaxsir.data.cases import Cases
-from jaxsir.mcmc.posterior import Posterior, padded_length
-from jaxsir.mcmc.samplers import SamplerChoice, sampler_for
-from jaxsir.models.periods.families import Builder
+from jaxsir.mcmc.posterior import Posterior
+from jaxsir.mcmc.samplers import sampler_for
+from jaxsir.numerics.options import taking
 from jaxsir.numerics.stopwatch import stopwatch
 from jaxsir.numerics.validation import (
     InputError,
@@ -33,39 +36,13 @@ from jaxsir.numerics.validation import (
     whole_number,
 )
 
-Period: TypeAlias = str | dist.Distribution | Builder
-
 _MOST_STEPS = 2**30
 # An all-infected mode with less weight is left in, since missing it would change little.
 _MODE_LEFT_OUT_FROM = 0.01
 
 
-class _Options(NamedTuple):
-    sampler: SamplerChoice
-    chains: int
-    draws: int | None
-    warmup: int | None
-    keep_infection_times: bool
-    progress: bool | None
-    start: Estimate | Mapping[str, Any] | None
-
-
-def fit(
-    key: Array,
-    cases: Cases,
-    *,
-    period: Period = "exponential",
-    shape: float | str | None = None,
-    latent: float | str = 0.0,
-    priors: Mapping[str, Any] | None = None,
-    sampler: SamplerChoice = "auto",
-    chains: int = 4,
-    draws: int | None = None,
-    warmup: int | None = None,
-    start: Estimate | Mapping[str, Any] | None = None,
-    keep_infection_times: bool = False,
-    progress: bool | None = None,
-) -> Fit:
+@taking(FitOptions)
+def fit(key: Array, cases: Cases, **keywords: Any) -> Fit:
     """Sample the posterior of an outbreak, in 64-bit arithmetic.
 
     Args:
@@ -94,28 +71,16 @@ def fit(
     Warns:
         FitWarning: For each of `Fit.warnings`. Those about the data come before any sampling.
     """
+    options = FitOptions(**keywords)
     with jax.enable_x64(True):
-        posterior = posterior_of(cases, period=period, shape=shape, latent=latent, priors=priors)
-    options = _Options(sampler, chains, draws, warmup, keep_infection_times, progress, start)
+        posterior = posterior_of(cases, **options.model)
     (result,), seconds = _sample(key, cases, [posterior], options)
     return announced(result, seconds)
 
 
+@taking(FitOptions, without=("latent",))
 def fit_latent_grid(
-    key: Array,
-    cases: Cases,
-    latents: Sequence[float],
-    *,
-    period: Period = "exponential",
-    shape: float | str | None = None,
-    priors: Mapping[str, Any] | None = None,
-    sampler: SamplerChoice = "auto",
-    chains: int = 4,
-    draws: int | None = None,
-    warmup: int | None = None,
-    start: Estimate | Mapping[str, Any] | None = None,
-    keep_infection_times: bool = False,
-    progress: bool | None = None,
+    key: Array, cases: Cases, latents: Sequence[float], **keywords: Any
 ) -> list[Fit]:
     """One `fit` for each of several latent periods, all in one vmapped program.
 
@@ -125,63 +90,22 @@ def fit_latent_grid(
     if values.ndim != 1 or not values.size:
         raise InputError("latents must be a list of latent periods, such as [0, 2, 4].")
     enforce([non_negative(values, "Each latent period")])
+    options = FitOptions(latent=values.max(), **keywords)
     with jax.enable_x64(True):
-        longest = posterior_of(
-            cases, period=period, shape=shape, latent=values.max(), priors=priors
-        )
+        longest = posterior_of(cases, **options.model)
     posteriors = [copy.copy(longest) for _ in values]
     for posterior, value in zip(posteriors, values, strict=True):
         posterior.priors = replace(
             longest.priors, latent=replace(longest.priors.latent, value=value)
         )
-    options = _Options(sampler, chains, draws, warmup, keep_infection_times, progress, start)
     fits, seconds = _sample(key, cases, posteriors, options)
     for result in fits:
         announced(result, seconds)
     return fits
 
 
-def posterior_of(cases: Cases, **model: Any) -> Posterior:
-    """The posterior that `fit` samples, with time measured from the first removal."""
-    if not isinstance(cases, Cases):
-        raise InputError(
-            "cases must come from jaxsir.read_cases or jaxsir.Cases(times, population)."
-        )
-    first, times = cases.removal_times[0], np.full(padded_length(cases.count), np.inf)
-    times[: cases.count] = _since(first, cases.removal_times, cases.resolution)
-    if cases.until is not None:
-        until = _since(first, cases.until, cases.resolution)
-        model |= {"until": until, "max_infected": max(hidden_case_limit.first(cases), 2)}
-    posterior = Posterior(times, cases.population, resolution=cases.resolution, **model)
-    _require_proper(posterior)
-    return posterior
-
-
-def _since(first: float, times: Any, resolution: float) -> Any:
-    """Times from the first removal, put back on the grid that a large offset may have blurred."""
-    return resolution * np.round((times - first) / resolution) if resolution else times - first
-
-
-def _require_proper(posterior: Posterior) -> None:
-    """Refuse an improper prior where the likelihood does not make up for it."""
-    priors = posterior.priors
-    says_little = posterior.removals.is_brief
-    may_infect_all = posterior.is_ongoing or posterior.count == posterior.population
-    for prior, needs_bounds in (
-        (priors.transmission, says_little or may_infect_all),
-        (priors.time_scale, says_little),
-        (priors.shape, True),
-        (priors.latent, True),
-    ):
-        if needs_bounds and prior.is_improper:
-            raise InputError(
-                f"The prior on {prior.on}, {prior}, is improper, and these data do not bound "
-                f"{prior.on}, so there is no posterior. Give a proper one, such as a Gamma."
-            )
-
-
 def _sample(
-    key: Array, cases: Cases, posteriors: list[Posterior], options: _Options
+    key: Array, cases: Cases, posteriors: list[Posterior], options: FitOptions
 ) -> tuple[list[Fit], dict[str, float]]:
     require_key(key)
     if is_traced((key, posteriors)):

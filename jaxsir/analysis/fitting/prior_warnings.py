@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from scipy.special import gammaincinv
 
-from jaxsir.analysis.fitting import hidden_case_limit
+from jaxsir.analysis.sir import hidden_case_limit
 from jaxsir.mcmc.posterior import Posterior
 from jaxsir.models.priors import Prior
 

@@ -1,31 +1,29 @@
 """A finished fit, and how it is made from the chains' trace."""
 
 import math
-import warnings
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 
 from jaxsir.analysis import summary as summaries
+from jaxsir.analysis.fit_warning import warn_of
+from jaxsir.analysis.fitted_model import FittedModel
 from jaxsir.analysis.fitting import chains as running
 from jaxsir.analysis.fitting import prior_warnings
 from jaxsir.analysis.fitting.chains import HIDDEN, PARAMETERS, Chains, Trace
 from jaxsir.analysis.progress import progress_bar
+from jaxsir.analysis.sir.model import SIRModel
+from jaxsir.analysis.sir.posterior import held_parameters
 from jaxsir.analysis.summary import TARGET_ESS, TARGET_R_HAT, Summary
 from jaxsir.data.cases import Cases
 from jaxsir.mcmc.posterior import Posterior, padded_length
 from jaxsir.numerics.machine import require_memory
 from jaxsir.numerics.stopwatch import stopwatch
+from jaxsir.numerics.trees import join, pick
 from jaxsir.numerics.validation import InputError, whole_number
 
 _MOST_CONTINUED = 10_000
-
-
-class FitWarning(UserWarning):
-    """The data are in doubt, a fit has not converged, or its answer depends on the prior."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -60,10 +58,7 @@ class Fit:
     warnings: list[str]
     seconds: dict[str, float] = field(default_factory=dict)
     _summary: Summary
-    _posterior: Posterior
-    # For every `_stride`-th draw, the hidden cases' ages, with axes (chain, draw, case).
-    _stride: int
-    _ages: np.ndarray | None
+    _model: FittedModel
     # What `resume` needs, which a file does not keep.
     _run: tuple[Chains, Trace] | None = None
 
@@ -81,10 +76,10 @@ class Fit:
             (resumed,) = fits_of(self.cases, chains, trace)
         return announced(resumed, {name: self.seconds[name] + seconds[name] for name in seconds})
 
-    def _periods(self, draws: Mapping[str, np.ndarray]) -> dist.Distribution:
-        """The period's distribution at each of these draws."""
-        shape = draws.get("shape", self._posterior.priors.shape.value)
-        return self._posterior.family.periods(shape, draws["gamma"])
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """The numbers of chains and of draws."""
+        return next(iter(self.draws.values())).shape
 
     def __repr__(self) -> str:
         doubts = (f"Warning: {warning}" for warning in self.cases.warnings)
@@ -114,7 +109,7 @@ def extended(
         )
     if trace is not None and trace.ages is not None:
         trace = trace._replace(ages=trace.ages[:, :, :: stride // stride_for(chains, before)])
-    return chains, more if trace is None else running.join([trace, more], 2)
+    return chains, more if trace is None else join([trace, more], 2)
 
 
 def stride_for(chains: Chains, draws: int) -> int:
@@ -126,7 +121,7 @@ def stride_for(chains: Chains, draws: int) -> int:
 def fits_of(cases: Cases, chains: Chains, trace: Trace) -> list[Fit]:
     """One fit for each of the chains' posteriors."""
     return [
-        _fit(cases, chains.only(index), running.pick(trace, slice(index, index + 1)))
+        _fit(cases, chains.only(index), pick(trace, slice(index, index + 1)))
         for index in range(len(chains.posteriors))
     ]
 
@@ -136,23 +131,6 @@ def announced(fit: Fit, seconds: dict[str, float]) -> Fit:
     fit.seconds.update(seconds)
     warn_of(message for message in fit.warnings if message not in fit.cases.warnings)
     return fit
-
-
-def warn_of(messages: Iterable[str]) -> None:
-    """Issue warnings, from the line that called a public function that called this one's caller."""
-    for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=4)
-
-
-def held_parameters(posterior: Posterior) -> set[str]:
-    """The parameters that fixed priors leave no freedom."""
-    priors = posterior.priors
-    held = {prior.on for prior in priors.each if prior.is_fixed}
-    if "shape" in held and priors.time_scale.is_fixed:
-        held |= {"gamma", "mean_period"}
-    if "mean_period" in held and priors.transmission.is_fixed:
-        held |= {"beta", "R0"}
-    return held
 
 
 def unjudged(posterior: Posterior) -> set[str]:
@@ -199,10 +177,8 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
         converged=converged,
         warnings=messages,
         _summary=summary,
-        _posterior=posterior,
+        _model=SIRModel(cases, posterior, stride_for(chains, draws["beta"].shape[1]), ages),
         _run=(chains, trace),
-        _stride=stride_for(chains, draws["beta"].shape[1]),
-        _ages=ages,
     )
 
 

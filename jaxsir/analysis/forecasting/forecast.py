@@ -5,23 +5,22 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
 
-from jaxsir.analysis.fitting.chains import pick
 from jaxsir.analysis.fitting.result import Fit, require_fit
 from jaxsir.analysis.summary import Summary, describe
 from jaxsir.data.cases import Cases
 from jaxsir.models import seir, sir
-from jaxsir.models.seir import SEIR
-from jaxsir.models.sir import SIR
 from jaxsir.numerics.stopwatch import stopwatch
+from jaxsir.numerics.trees import pick
 from jaxsir.numerics.validation import InputError, non_negative, one_number, positive, require_key
 from jaxsir.simulation.ensemble import ensemble
+from jaxsir.simulation.methods import Model
 from jaxsir.simulation.results import Outbreak, Save, Status
 
 _MOST_INTERVALS, _DEFAULT_MOST_INTERVALS, _INTERVALS_FOR_EXACT_TIMES = 2_000, 400, 20
 # About half a minute's work. Only a population of tens of thousands can need more.
+# An event costs less if the model need not know the ages of its cases.
 _EVENT_BUDGET = {True: 2e9, False: 4e8}
 _PILOT_RUNS, _FEWEST_RUNS = 16, 200
 
@@ -96,9 +95,9 @@ def forecast(
     offsets = checked_request(cases, has_latent, horizon, threshold, interval)
     assert cases.end is not None
     with jax.enable_x64(True), stopwatch() as seconds:
-        models = _models(key, fit)
-        near = _within_budget(key, models, Save(times=offsets), offsets[-1])
-        whole = _within_budget(key, models, None, None)
+        models = fit._model.at_end(key, fit.draws)
+        near = _within_budget(key, models, cases.population, Save(times=offsets), offsets[-1])
+        whole = _within_budget(key, models, cases.population, None, None)
     assert near.grid is not None
 
     is_over, infectious_now = whole.extinction_time == 0, fit.draws["infectious_now"].ravel()
@@ -125,7 +124,8 @@ def forecast(
         edges=cases.end + offsets,
         removals=np.diff(near.grid.removed, prepend=cases.count)[:, 1:],
         infectious=near.grid.infectious[:, 1:],
-        warnings=fit.warnings + _on_few_runs(len(near.peak), len(whole.peak), len(models.beta)),
+        warnings=fit.warnings
+        + _on_few_runs(len(near.peak), len(whole.peak), models.batch_shape[0]),
         seconds=seconds,
     )
 
@@ -157,36 +157,12 @@ def checked_request(
     return np.append(width * np.arange(math.ceil(horizon / width * (1 - 1e-9))), horizon)
 
 
-def _models(key: Array, fit: Fit) -> SIR | SEIR:
-    """The draws that are continued, in random order, so that the first few are a fair sample."""
-    continued = {name: values[:, :: fit._stride].ravel() for name, values in fit.draws.items()}
-    order = np.random.default_rng(jax.random.bits(key, (4,)).tolist()).permutation(
-        len(continued["beta"])
-    )
-    draws = pick(continued, order)
-    period, cases = fit._periods(draws), fit.cases
-    counts = {"initial": draws["infectious_now"], "removed": cases.count}
-    if fit._ages is None:
-        return SIR(cases.population, draws["beta"], period, **counts)
-    # Oldest first, so the infectious come before the exposed, whose ages are negative.
-    ages = -np.sort(-fit._ages.reshape(len(order), -1)[order])
-    # Rounding can leave an age a hair past a fixed period.
-    counts["ages"] = np.clip(ages, 0, period.v[:, None] if hasattr(period, "v") else None)
-    latent = draws.get("latent", fit._posterior.priors.latent.value) + 0 * draws["beta"]
-    if not latent.any():
-        return SIR(cases.population, draws["beta"], period, **counts)
-    waited = -np.sort(-np.where(ages < 0, ages, -np.inf)) + latent[:, None]
-    counts["exposed_ages"] = np.maximum(waited, 0)
-    counts["exposed"] = draws["infected_now"] - draws["infectious_now"]
-    return SEIR(cases.population, draws["beta"], period, dist.Delta(latent), **counts)
-
-
 def _within_budget(
-    key: Array, models: SIR | SEIR, save: Save | None, until: float | None
+    key: Array, models: Model, population: int, save: Save | None, until: float | None
 ) -> Outbreak:
     """A run of every model or, if a pilot finds that too slow, of the first so many."""
-    runs, budget = len(models.beta), _EVENT_BUDGET[models.ages is None]
-    if 2 * models.population * runs > budget:
+    runs, budget = models.batch_shape[0], _EVENT_BUDGET[getattr(models, "ages", None) is None]
+    if 2 * population * runs > budget:
         # The pilot has its own key, so that the number of runs tells nothing of their outcomes.
         few = pick(models, np.s_[-_PILOT_RUNS:])
         pilot = ensemble(jax.random.fold_in(key, runs), few, save=save, until=until)

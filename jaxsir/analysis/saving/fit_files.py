@@ -10,18 +10,19 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxsir.analysis.fitting.fit import Period, posterior_of
-from jaxsir.analysis.fitting.result import Fit, FitWarning, require_fit
-from jaxsir.analysis.saving import distribution_json, netcdf
+from jaxsir.analysis.fit_options import Period
+from jaxsir.analysis.fit_warning import FitWarning
+from jaxsir.analysis.fitted_model import FittedModel, Saved
+from jaxsir.analysis.fitting.result import Fit, require_fit
+from jaxsir.analysis.saving import netcdf
 from jaxsir.analysis.saving.netcdf import Variable
+from jaxsir.analysis.sir.model import SIRModel
 from jaxsir.analysis.summary import Summary
 from jaxsir.data.cases import Cases
-from jaxsir.mcmc.posterior import Posterior
-from jaxsir.models.priors import Prior
+from jaxsir.models import distribution_json
 from jaxsir.numerics.atomic_writes import drafting
 from jaxsir.numerics.validation import InputError
 
@@ -29,6 +30,8 @@ FORMAT_VERSION = 1
 SUFFIXES = (".nc", ".csv")
 _PLAIN_FIELDS = ("priors", "prior_overlap", "sampler", "seed", "converged", "warnings", "seconds")
 _DRAW = ("chain", "draw")
+# Each model that a file may hold, by its kind.
+MODELS: dict[str, type[FittedModel]] = {SIRModel.kind: SIRModel}
 
 
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -52,18 +55,11 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 def _write_fit(fit: Fit, draft: Path, target: Path) -> None:
-    """Write and prove the whole fit, or else all but its distributions, or else its draws."""
-    posterior, code = fit._posterior, _code_of(fit._posterior)
-    model = _model_record(posterior)
-    bare = model | {"priors": model["priors"] | dict.fromkeys(code["priors"])}
-    bare["period"] = None if posterior.family.name == "custom" else model["period"]
-    for record in [model] if bare == model else [model, bare]:
-        netcdf.write(draft, _groups(fit), _attributes(fit, record))
-        priors = {
-            name: law for name, law in code["priors"].items() if record["priors"][name] is None
-        }
-        if _reads_back(fit, draft, None if record["period"] else code["period"], priors):
-            if record is not model:
+    """Write and prove the fullest form of the fit that reads back, or else rescue its draws."""
+    for attempt, model in enumerate(fit._model.saved()):
+        netcdf.write(draft, _groups(fit, model), _attributes(fit, model))
+        if _reads_back(fit, draft, model):
+            if attempt:
                 message = (
                     f"{target} could not hold this fit's distributions. Give them to load_fit."
                 )
@@ -76,19 +72,10 @@ def _write_fit(fit: Fit, draft: Path, target: Path) -> None:
     )
 
 
-def _code_of(posterior: Posterior) -> dict[str, Any]:
-    """The period and priors that are distributions or functions, as `load_fit` takes them."""
-    family = posterior.family
-    return {
-        "period": family.builder if family.given is None else family.given.unpack(),
-        "priors": {_name_of(p): p.other.unpack() for p in posterior.priors.each if p.other},
-    }
-
-
-def _reads_back(fit: Fit, path: Path, period: Period | None, priors: Mapping[str, Any]) -> bool:
+def _reads_back(fit: Fit, path: Path, model: Saved) -> bool:
     try:
-        loaded = load_fit(path, period=period, priors=priors)
-        np.testing.assert_equal(_groups(loaded), _groups(fit))
+        loaded = load_fit(path, **model.code)
+        np.testing.assert_equal(_groups(loaded, loaded._model.saved()[0]), _groups(fit, model))
     except distribution_json.FAILURES:
         return False
     return True
@@ -119,7 +106,7 @@ def load_fit(
         attributes = netcdf.read_attributes(path)
         _require_known_format(attributes.get("jaxsir_format"), path)
         record, groups = json.loads(attributes["jaxsir_fit"]), netcdf.read_groups(path)
-        return _fit_of(record, groups, _model_of(record["model"], period, priors or {}))
+        return _fit_of(record, groups, period=period, priors=priors or {})
     except InputError:
         raise
     except (LookupError, OSError, RuntimeError, TypeError, ValueError):
@@ -131,7 +118,7 @@ def load_fit(
 
 def _wrote_draws(fit: Fit, path: Path) -> bool:
     """Write a CSV file, and say whether it reads back."""
-    columns = dict(zip(_DRAW, np.indices(fit.draws["beta"].shape), strict=True)) | fit.draws
+    columns = dict(zip(_DRAW, np.indices(fit._shape), strict=True)) | fit.draws
     if fit.infection_times is not None:
         times = np.moveaxis(fit.infection_times, -1, 0)
         columns |= {f"infection_time_{case}": values for case, values in enumerate(times)}
@@ -150,7 +137,7 @@ def _wrote_draws(fit: Fit, path: Path) -> bool:
     )
 
 
-def _groups(fit: Fit) -> dict[str, dict[str, Variable]]:
+def _groups(fit: Fit, model: Saved) -> dict[str, dict[str, Variable]]:
     groups = {
         "posterior": {name: Variable(_DRAW, values) for name, values in fit.draws.items()},
         "observed_data": {"removal_times": Variable(("case",), fit.cases.removal_times)},
@@ -158,21 +145,21 @@ def _groups(fit: Fit) -> dict[str, dict[str, Variable]]:
     }
     if fit.infection_times is not None:
         groups["posterior"]["infection_times"] = Variable((*_DRAW, "case"), fit.infection_times)
-    if fit._ages is not None:
-        groups["hidden_cases"] = {"ages": Variable(("chain", "continued_draw", "case"), fit._ages)}
+    for group, arrays in model.arrays.items():
+        groups[group] = {name: Variable(*array) for name, array in arrays.items()}
     return groups
 
 
-def _attributes(fit: Fit, model: dict[str, Any]) -> dict[str, Any]:
+def _attributes(fit: Fit, model: Saved) -> dict[str, Any]:
     record = {name: getattr(fit, name) for name in _PLAIN_FIELDS} | {
         "cases": {k: v for k, v in fit.cases.to_dict().items() if k != "removal_times"},
-        "model": model,
+        "kind": fit._model.kind,
+        **model.record,
         "quantities": list(fit.draws),
         "summary": {
             name: {column: None if math.isnan(value) else value for column, value in row.items()}
             for name, row in fit.summary().items()
         },
-        "stride": fit._stride,
     }
     return {
         "inference_library": "jaxsir",
@@ -180,37 +167,6 @@ def _attributes(fit: Fit, model: dict[str, Any]) -> dict[str, Any]:
         "jaxsir_format": FORMAT_VERSION,
         "jaxsir_fit": json.dumps(record),
     }
-
-
-def _model_record(posterior: Posterior) -> dict[str, Any]:
-    """The arguments of `fit`, with null for a period or prior that is code."""
-    family, priors = posterior.family, posterior.priors
-    period: Any = None if family.name == "custom" else family.name
-    if family.given is not None:
-        period = distribution_json.to_json(family.given.unpack())
-    record: dict[str, Any] = {"period": period, "shape": None, "latent": 0.0, "priors": {}}
-    for prior in priors.each:
-        name = _name_of(prior)
-        if name in ("shape", "latent") and prior.is_fixed:
-            record[name] = float(prior.value) if name == "latent" or family.has_shape else None
-            continue
-        if name in ("shape", "latent"):
-            record[name] = "estimate"
-        record["priors"][name] = _prior_record(prior)
-    return record
-
-
-def _name_of(prior: Prior) -> str:
-    return "gamma" if prior.on == "1/mean_period" else prior.on
-
-
-def _prior_record(prior: Prior) -> Any:
-    if prior.other is not None:
-        return distribution_json.to_json(prior.other.unpack())
-    if prior.gamma is None:
-        return float(prior.value)
-    arguments = dict(zip(("concentration", "rate"), map(float, prior.gamma), strict=True))
-    return {"class": "Gamma", "arguments": arguments}
 
 
 def _require_known_format(version: Any, path: Path) -> None:
@@ -225,45 +181,18 @@ def _require_known_format(version: Any, path: Path) -> None:
         )
 
 
-def _model_of(
-    record: dict[str, Any], period: Period | None, priors: Mapping[str, Any]
-) -> dict[str, Any]:
-    missing = ["period"] * (record["period"] is None)
-    missing += [f'priors["{name}"]' for name, saved in record["priors"].items() if saved is None]
-    given = ["period"] * (period is not None) + [f'priors["{name}"]' for name in priors]
-    if wanted := [name for name in missing if name not in given]:
-        raise InputError(
-            f"This fit used code that a file cannot hold. Open it in Python, and give "
-            f"jaxsir.load_fit the same {' and '.join(wanted)} again."
-        )
-    if unwanted := [name for name in given if name not in missing]:
-        raise InputError(f"The file holds its own {' and '.join(unwanted)}. Leave that out.")
-    with jax.enable_x64(True):
-        saved = {
-            name: distribution_json.from_json(description)
-            for name, description in record["priors"].items()
-        }
-        period = distribution_json.from_json(record["period"]) if period is None else period
-    return record | {"period": period, "priors": saved | dict(priors)}
-
-
-def _fit_of(
-    record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], model: dict[str, Any]
-) -> Fit:
+def _fit_of(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], **code: Any) -> Fit:
     cases = Cases.from_dict(record["cases"] | groups["observed_data"])
     summary = {
         name: {column: math.nan if value is None else value for column, value in row.items()}
         for name, row in record["summary"].items()
     }
-    with jax.enable_x64(True):
-        posterior = posterior_of(cases, **model)
+    model = MODELS[record.get("kind", SIRModel.kind)].loaded(cases, record, groups, **code)
     return Fit(
         cases=cases,
         draws={name: groups["posterior"][name] for name in record["quantities"]},
         infection_times=groups["posterior"].get("infection_times"),
         **{name: record[name] for name in _PLAIN_FIELDS},
         _summary=Summary(summary),
-        _posterior=posterior,
-        _stride=record["stride"],
-        _ages=groups.get("hidden_cases", {}).get("ages"),
+        _model=model,
     )

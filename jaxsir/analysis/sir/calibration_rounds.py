@@ -5,26 +5,38 @@ can go back to the host to be tuned, so walks take their usual steps, and the ex
 learns its proposal from a pilot run of the combined one.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+import numpyro.distributions as dist
+from jax import Array
 
+from jaxsir.analysis.fit_options import FitOptions
+from jaxsir.analysis.fitted_model import RefitSummary, Round
+from jaxsir.analysis.sir.posterior import held_parameters
 from jaxsir.mcmc.driver import repeated, run
 from jaxsir.mcmc.kernels import exact
 from jaxsir.mcmc.posterior import Posterior, State, blank_state, quantities, with_quantity
 from jaxsir.mcmc.samplers import Sampler, SamplerChoice, Tuning, sampler_for
 from jaxsir.mcmc.start import initial_state
 from jaxsir.mcmc.tuning import adaptation
-from jaxsir.models.priors import Priors
+from jaxsir.models.priors import Priors, priors_of
 from jaxsir.models.sir import SIR
-from jaxsir.numerics.validation import InputError
+from jaxsir.numerics.validation import InputError, whole_number
 from jaxsir.simulation.results import Save
 from jaxsir.simulation.simulate import simulate
 
+# The textbook priors put rates near 1,000, which is no test of anything.
+_DRAWN_BY_DEFAULT = {
+    ("beta", "R0"): ("R0", 6.0, 3.0),
+    ("gamma", "mean_period"): ("gamma", 10.0, 10.0),
+}
+_PARAMETERS = ("beta", "gamma", "mean_period", "R0", "shape")
 _WALK_SHARE = 0.1
 # A pilot's covariance is rough, and a proposal that is too wide costs less than one too narrow.
 _WIDENING = 1.15
@@ -42,16 +54,89 @@ class Plan:
     thin: int
 
 
-class Round(NamedTuple):
-    """One outbreak: its cases, the true values, and the draws of each, by name."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SIRRefitter:
+    """A `Refitter`. Each round replaces the times of `example`, an ordinary outbreak."""
 
-    cases: Any
-    truth: dict[str, Any]
-    draws: dict[str, Any]
-    possible: Any
+    example: Posterior
+    plan: Plan = field(metadata={"static": True})
+
+    def summary(self) -> RefitSummary:
+        plan, held = self.plan, held_parameters(self.example)
+        names = [*_PARAMETERS, "infection_time_sum", *["infectious_now"] * self.example.is_ongoing]
+        free, priors = [name for name in names if name not in held], self.example.priors_in_words()
+        return RefitSummary(plan.population, plan.sampler.name, priors, free, plan.draws, plan.thin)
+
+    def true_values(self, values: Mapping[str, float] | None) -> Priors:
+        """True values are given as priors that hold them."""
+        if values is None:
+            return self.example.priors
+        shape = self.example.priors.shape
+        wanted = [{"beta", "R0"}, {"gamma", "mean_period"}] + [{"shape"}] * (not shape.is_fixed)
+        if len(values) != len(wanted) or not all(values.keys() & names for names in wanted):
+            raise InputError(
+                "truth needs one of beta and R0, one of gamma and mean_period, and shape if that "
+                'is estimated, as in {"R0": [1.5, 2], "gamma": 1}.'
+            )
+        rates = {name: value for name, value in values.items() if name != "shape"}
+        return priors_of(rates, shape=values.get("shape", shape.value), latent=0.0, ongoing=False)
+
+    def round(self, key: Array, true_values: Priors) -> Round:
+        return _round(key, self.example, true_values, self.plan)
 
 
-def samplers_for(choice: SamplerChoice, example: Posterior) -> tuple[Sampler, Sampler | None]:
+def refitter_for(
+    population: int,
+    resolution: float,
+    until: float | None,
+    options: FitOptions,
+    thin: int | None,
+    from_priors: bool,
+) -> SIRRefitter:
+    """The rounds for outbreaks that are recorded and fitted like this."""
+    example = _example(population, resolution, until, options, from_priors)
+    sampler, pilot = _samplers_for(options.sampler, example)
+    if thin is None:
+        thin = 2 if pilot else math.ceil(10 + population / 5) * (1 + example.is_ongoing)
+    plan = Plan(
+        population,
+        sampler,
+        pilot,
+        whole_number(options.warmup, "warmup", 8, 2**20),
+        whole_number(options.draws, "draws", 9, 2**20),
+        whole_number(thin, "thin", 1, 2**20),
+    )
+    return SIRRefitter(example, plan)
+
+
+def _example(
+    population: int,
+    resolution: float,
+    until: float | None,
+    options: FitOptions,
+    from_priors: bool,
+) -> Posterior:
+    priors = options.priors
+    if from_priors and isinstance(priors, Mapping | None):
+        priors = dict(priors or {})
+        for names, (name, *gamma) in _DRAWN_BY_DEFAULT.items():
+            if not set(names) & set(priors):
+                priors[name] = dist.Gamma(*gamma)
+    times = np.full(population, np.inf)
+    times[: population // 2] = 2 * np.arange(population // 2) * (resolution or 1)
+    model: dict[str, Any] = options.model | {"priors": priors}
+    example = Posterior(times, population, resolution=resolution, until=until, **model)
+    for prior in example.priors.each:
+        if prior.is_improper:
+            raise InputError(
+                f"The prior on {prior.on}, {prior}, is improper, and some outbreaks will be too "
+                "small to make up for that. Give a proper one, such as a Gamma."
+            )
+    return example
+
+
+def _samplers_for(choice: SamplerChoice, example: Posterior) -> tuple[Sampler, Sampler | None]:
     """The sampler and any pilot, for every outbreak of the kind of `example`."""
     if choice == "hamiltonian":
         raise InputError(
@@ -65,13 +150,6 @@ def samplers_for(choice: SamplerChoice, example: Posterior) -> tuple[Sampler, Sa
         # The count form would need a row for everyone, in case all were removed in one interval.
         sampler = sampler_for("exact-imputed", example)
     return sampler, sampler_for("combined", example) if sampler.name.startswith("exact") else None
-
-
-@jax.jit(static_argnames="plan")
-def rounds(rows: tuple[Array, Priors], shared: tuple[Array, Posterior], plan: Plan) -> Round:
-    """A round for each number and source of true values, from one key and example of a fit."""
-    key, example = shared
-    return lax.map(lambda row: _round(jax.random.fold_in(key, row[0]), example, row[1], plan), rows)
 
 
 def _round(key: Array, example: Posterior, truths: Priors, plan: Plan) -> Round:
@@ -139,7 +217,7 @@ def _observed(key: Array, example: Posterior, truth: State, plan: Plan) -> tuple
 
 def _tracked(posterior: Posterior, state: State) -> dict[str, Array]:
     values = quantities(posterior, state)
-    tracked = {name: values[name] for name in ("beta", "gamma", "mean_period", "R0", "shape")}
+    tracked = {name: values[name] for name in _PARAMETERS}
     tracked["infection_time_sum"] = jnp.where(posterior.is_recorded, state.infection_times, 0).sum()
     if posterior.is_ongoing:
         tracked["infectious_now"] = (posterior.infected(state) - posterior.count).astype(float)

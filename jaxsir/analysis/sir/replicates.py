@@ -16,12 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir.analysis.fitting.chains import pick
-from jaxsir.analysis.fitting.result import Fit
+from jaxsir.analysis.fitted_model import Draws, Trials
 from jaxsir.analysis.sir.latent_delay import delayed_removals
+from jaxsir.analysis.sir.posterior import periods_at
+from jaxsir.data.cases import Cases
+from jaxsir.mcmc.posterior import Posterior
 from jaxsir.models.sir import SIR
 from jaxsir.numerics import machine
 from jaxsir.numerics.random import streams
+from jaxsir.numerics.trees import pick
 from jaxsir.numerics.validation import InputError
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.results import EventType, Outbreak, People, Save, Status
@@ -29,22 +32,6 @@ from jaxsir.simulation.simulate import simulate
 
 _TILE_EVENTS, _LARGEST_TILE = 2**21, 1_024
 _LEAST_CAPACITY, _CAPACITY_GROWTH = 1_024, 8
-
-
-class Trials(NamedTuple):
-    """Runs along the first axis.
-
-    Attributes:
-        draw: The number of each one's model.
-        address: What is folded into the key: its round, its row in that round, and its attempt.
-        size: The cases recorded. Above the most that were of interest, it may be too few.
-        events: The events that it took to find that.
-    """
-
-    draw: np.ndarray
-    address: np.ndarray
-    size: np.ndarray
-    events: np.ndarray
 
 
 class _Cost(NamedTuple):
@@ -63,23 +50,25 @@ _TIMES_COSTS = {"exponential": _Cost(3_000, 0, 40), "fixed": _Cost(3_000, 0.2, 5
 _HEAP_COST, _LATENT_COST = _Cost(13_000, 0.2, 100), _Cost(60_000, 4, 900)
 
 
-class Replicator:
+class SIRReplicator:
     """Simulates `count` of a fit's draws, in random order. None repeats until all are used."""
 
-    def __init__(self, key: Array, fit: Fit, count: int) -> None:
-        self.cases, self.count, self._rounds = fit.cases, count, 0
+    def __init__(
+        self, key: Array, cases: Cases, posterior: Posterior, draws: Draws, count: int
+    ) -> None:
+        self.cases, self.count, self._rounds = cases, count, 0
         self._key, self._phase_key, order_key = jax.random.split(streams.dependable(key), 3)
         shuffler = np.random.default_rng(jax.random.bits(order_key, (4,), np.uint32).tolist())
-        order = np.resize(shuffler.permutation(fit.draws["beta"].size), count)
-        draws = {name: values.ravel()[order] for name, values in fit.draws.items()}
+        order = np.resize(shuffler.permutation(draws["beta"].size), count)
+        draws = {name: values.ravel()[order] for name, values in draws.items()}
         self._gamma = draws["gamma"]
-        periods = fit._periods(draws | {"gamma": np.ones(count)})
+        periods = periods_at(posterior, draws | {"gamma": np.ones(count)})
         self._models = SIR(self.cases.population, draws["beta"] / self._gamma, periods)
-        family = fit._posterior.family.name
+        family = posterior.family.name
         self._times_cost = _TIMES_COSTS.get(family, _HEAP_COST)
         self._size_cost = _SIZE_COSTS.get(family, _HEAP_COST)
         self._latent = None
-        if (priors := fit._posterior.priors).has_latent:
+        if (priors := posterior.priors).has_latent:
             self._latent = self._gamma * draws.get("latent", priors.latent.value)
             self._times_cost = _LATENT_COST
         self._window = math.inf
@@ -103,6 +92,7 @@ class Replicator:
     def trials(self, draws: np.ndarray, attempts: int, most_cases: int) -> Trials:
         """`attempts` new runs of each of `draws` in turn. Any past `most_cases` may stop early."""
         self._rounds += 1
+        # An address is what is folded into the key: the round, the row in it, and the attempt.
         row, attempt = np.divmod(np.arange(len(draws) * attempts, dtype=np.uint32), attempts)
         address = np.stack([np.full_like(row, self._rounds), row, attempt], -1)
         blank = Trials(draws[row], address, *np.zeros((2, len(row)), int))

@@ -59,12 +59,13 @@ def calibrate(
     for pair in (("R0", "beta"), ("mean_period", "gamma")):
         if (truth or simulate_only) and sum(name in truth for name in pair) != 1:
             raise InputError(f"Give one of {' and '.join(map(_flag, pair))}.")
-    key, model = common.key_of(seed), flags.model()
+    key, options = common.key_of(seed), flags.options()
+    model = {name: getattr(options, name) for name in ("period", "shape", "priors", "sampler")}
     if simulate_only:
-        if resolution or until is not None or model["priors"] or flags.sampler != "auto":
+        if resolution or until is not None or model["priors"] or options.sampler != "auto":
             raise InputError("--simulate-only takes no priors, sampler, --resolution or --until.")
         with stopwatch() as seconds:
-            grid = _simulated(key, population, truth, rounds, flags.period, model["shape"])
+            grid = _simulated(key, population, truth, rounds, model["period"], options.shape)
         text, warnings, figures = str(grid), [], {"population": population, "grid": grid.cells()}
     else:
         model |= {"rounds": rounds, "draws": draws, "thin": thin, "warmup": warmup}

@@ -26,7 +26,7 @@ def read(flags: DataFlags, *, as_json: AsJson = False) -> None:
         cases = saved_fits.loaded(flags.source, given_flags(flags)).cases
         incidence, population = _incidence_of(cases), cases.population
     else:
-        incidence, population = read_incidence(flags.source, **flags.options())
+        incidence, population = read_incidence(flags.source, flags.reading)
     warnings = [*incidence.warnings, *[incidence.obstacle] * bool(incidence.obstacle)]
     if as_json:
         common.print_json(_as_object(incidence, population) | {"warnings": warnings})

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsir.data.cells import counted, read_counts
+from jaxsir.data.cells import read_counts
 from jaxsir.data.columns import running_totals
 from jaxsir.data.columns.date_parts import Parts
 from jaxsir.data.columns.running_totals import NewCases
@@ -15,6 +15,7 @@ from jaxsir.data.tables.table import Field, Kind, Table
 from jaxsir.data.tables.vocabulary import Meaning, folded, says_prevalence
 from jaxsir.data.times.values import Times
 from jaxsir.numerics.validation import InputError
+from jaxsir.numerics.wording import counted
 
 
 def new_cases(

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsir.data.cells import MISSING, NEVER, Unusable, counted, quoted, read_counts
+from jaxsir.data.cells import MISSING, NEVER, Unusable, quoted, read_counts
 from jaxsir.data.columns.date_parts import Parts
 from jaxsir.data.columns.selection import value_of, where
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
 from jaxsir.data.times.spellings import month_named
 from jaxsir.numerics.validation import InputError
+from jaxsir.numerics.wording import counted
 
 _MOST_VALUES, _MOST_NAMED = 4, 5
 

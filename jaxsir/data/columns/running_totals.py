@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsir.data.cells import counted
 from jaxsir.data.columns.selection import where
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.table import Field
 from jaxsir.data.tables.vocabulary import Meaning, says_total
 from jaxsir.numerics.validation import InputError
+from jaxsir.numerics.wording import counted
 
 _CURE = "If they are new cases, pass --no-cumulative. If they are running totals, --cumulative."
 

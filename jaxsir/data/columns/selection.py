@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from jaxsir.data.cells import as_number, counted, flag, listed, quoted
+from jaxsir.data.cells import as_number, flag, listed, quoted
 from jaxsir.data.options import Condition
 from jaxsir.data.tables.table import Field, Table
 from jaxsir.data.tables.vocabulary import folded, words
 from jaxsir.numerics.validation import InputError
+from jaxsir.numerics.wording import counted
 
 _ILLNESS = frozenset(["ill", "sick", "case", "infected", "symptomatic", "illness"])
 _NO = frozenset(["no", "n", "false", "0"])

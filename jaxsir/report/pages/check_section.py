@@ -3,20 +3,13 @@
 from functools import partial
 
 from jaxsir.analysis.checking.result import ALARM_LEVEL, CURVE_CHECKS, Check
+from jaxsir.numerics.wording import number, span
 from jaxsir.report.pages import figures
 from jaxsir.report.pages.figures import Panel
 from jaxsir.report.pages.fit_findings import DOUBTFUL_LEVEL
 from jaxsir.report.pages.markup import Html, Section, note, tag
 from jaxsir.report.plots.checks import plot_check, plot_curves, plot_position
-from jaxsir.report.words import (
-    CHECKS,
-    UNNAMED_UNIT,
-    CheckWords,
-    median_and_range,
-    number,
-    span,
-    when,
-)
+from jaxsir.report.words import CHECKS, UNNAMED_UNIT, CheckWords, median_and_range, when
 
 _CONDITIONS = {
     "all": "Every one is kept, even those that die out at once.",

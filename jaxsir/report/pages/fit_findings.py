@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsir.analysis.checking.result import Check
-from jaxsir.analysis.fitting.result import Fit, held_parameters
+from jaxsir.analysis.fitting.result import Fit
 from jaxsir.analysis.forecasting.forecast import Forecast
 from jaxsir.data.cases import Cases
+from jaxsir.numerics.wording import counted, number, span
 from jaxsir.report import words
 from jaxsir.report.pages.markup import (
     Html,
@@ -20,18 +21,9 @@ from jaxsir.report.pages.markup import (
     see_warnings,
     tag,
 )
-from jaxsir.report.words import CHECKS, counted, median_and_range, number, percent, span, when
+from jaxsir.report.words import CHECKS, median_and_range, percent, when
 
 DOUBTFUL_LEVEL = 0.05
-
-_PERIODS = {
-    "exponential": "Infectious periods are exponential: the chance of removal does not depend "
-    "on how long a case has been infectious.",
-    "fixed": "Every case is infectious for exactly the same time.",
-    "gamma": "Infectious periods follow a Gamma distribution",
-    "weibull": "Infectious periods follow a Weibull distribution",
-    "custom": "Infectious periods follow a distribution that the analyst chose",
-}
 
 
 def the_data(cases: Cases, unit: str) -> str:
@@ -49,8 +41,9 @@ def findings(
     fit: Fit, check: Check | None, forecast: Forecast | None, warnings: int, unit: str
 ) -> Section:
     """The first section: any reason for distrust, the headline figures, and what they mean."""
-    estimates = [_on_r0(fit), _on_period(fit, unit)]
-    estimates += [] if fit.cases.until is None else [_on_now(fit)]
+    # A figure leads if the fit has it, whatever the model.
+    leading = {"R0": _on_r0, "mean_period": _on_period, "infectious_now": _on_now}
+    estimates = [describe(fit, unit) for name, describe in leading.items() if name in fit.draws]
     estimates += [] if forecast is None else [_on_future(forecast, unit)]
     figures, sentences = zip(*estimates, _on_checks(check), strict=True)
     reading = (
@@ -76,10 +69,10 @@ def _alerts(fit: Fit, check: Check | None, warnings: int) -> Iterator[Html]:
         yield see_warnings(warnings)
 
 
-def _on_r0(fit: Fit) -> tuple[Html, str]:
+def _on_r0(fit: Fit, _unit: str) -> tuple[Html, str]:
     draws, label = fit.draws["R0"], "Basic reproduction number, R0"
     median, spread = median_and_range(draws)
-    if "R0" in held_parameters(fit._posterior):
+    if "R0" in fit._model.held:
         value = number(float(draws.flat[0]))
         return headline(label, value, "Assumed"), f"R0 was held at {value}, and not estimated."
     return headline(label, median, spread), (
@@ -92,7 +85,7 @@ def _on_r0(fit: Fit) -> tuple[Html, str]:
 def _on_period(fit: Fit, unit: str) -> tuple[Html, str]:
     draws, label = fit.draws["mean_period"], f"Mean infectious period, in {unit}"
     median, spread = median_and_range(draws)
-    if "mean_period" in held_parameters(fit._posterior):
+    if "mean_period" in fit._model.held:
         value = float(draws.flat[0])
         figure = headline(label, number(value), "Assumed")
         text = f"The mean infectious period was held at {span(value, unit)}, and not estimated."
@@ -105,7 +98,7 @@ def _on_period(fit: Fit, unit: str) -> tuple[Html, str]:
     return figure, text
 
 
-def _on_now(fit: Fit) -> tuple[Html, str]:
+def _on_now(fit: Fit, _unit: str) -> tuple[Html, str]:
     median, spread = median_and_range(fit.draws["infectious_now"])
     over = percent(float(np.mean(fit.draws.get("infected_now", fit.draws["infectious_now"]) == 0)))
     return headline("Infectious now", median, spread), (
@@ -159,35 +152,6 @@ def _subjects(names: list[str]) -> str:
     return words.listed(list(dict.fromkeys(subjects)))
 
 
-def on_periods(family: str, shape: float | None, is_estimated: bool = False) -> str:
-    """The assumption about infectious periods."""
-    text = _PERIODS[family]
-    if text.endswith("."):
-        return text
-    if is_estimated:
-        return f"{text}, whose shape was estimated."
-    return f"{text}." if shape is None else f"{text} with shape {number(shape)}."
-
-
 def assumptions(fit: Fit, unit: str) -> Section:
     """What must be true for the findings to hold."""
-    cases, family, priors = fit.cases, fit._posterior.family, fit._posterior.priors
-    shape = float(priors.shape.value) if family.has_shape and priors.shape.is_fixed else None
-    latent = "A case is infectious from the moment of infection."
-    if priors.has_latent:
-        length = span(float(priors.latent.value), unit) if priors.latent.is_fixed else None
-        latent = f"Every case becomes infectious {length or 'the same time'} after infection."
-    known = "Times are exact."
-    if cases.resolution:
-        known = f"Times are known to within {span(cases.resolution, unit)}."
-    ending = "The outbreak is over." if cases.until is None else "The outbreak may still be going."
-    items = [
-        f"All {cases.population:,} people mix evenly, and nobody enters or leaves. One was "
-        "infected from outside, and the rest were susceptible. Nobody is infected twice.",
-        "The contact rate never changes: there are no control measures, seasons or weekends.",
-        "Every case is recorded, at its removal: the time when it stops infecting others, by "
-        "recovery, isolation or death. If the data are onsets, that means isolation at onset.",
-        f"{latent} {on_periods(family.name, shape, not priors.shape.is_fixed)}",
-        f"{known} {ending}",
-    ]
-    return Section("Assumptions", "What the model assumes", [bullets(items)])
+    return Section("Assumptions", "What the model assumes", [bullets(fit._model.assumptions(unit))])

@@ -6,12 +6,13 @@ from pathlib import Path
 
 from jaxsir.analysis.checking.result import Check
 from jaxsir.analysis.checking.statistics import default_interval
-from jaxsir.analysis.fitting.result import Fit, held_parameters, require_fit
+from jaxsir.analysis.fitting.result import Fit, require_fit
 from jaxsir.analysis.forecasting.forecast import Forecast
 from jaxsir.analysis.summary import TARGET_ESS, TARGET_R_HAT
 from jaxsir.data.cases import Cases
 from jaxsir.numerics.atomic_writes import replacing
 from jaxsir.numerics.validation import InputError
+from jaxsir.numerics.wording import counted, number, span
 from jaxsir.report import words
 from jaxsir.report.pages import figures, fit_findings, markup
 from jaxsir.report.pages.check_section import check_section
@@ -21,7 +22,7 @@ from jaxsir.report.pages.markup import Section, note, table, tag
 from jaxsir.report.plots.axes import CHAINS
 from jaxsir.report.plots.cases import plot_cases
 from jaxsir.report.plots.draws import MOST_TRACED, plot_pair, plot_posterior, plot_trace
-from jaxsir.report.words import PARAMETERS, counted, estimate, median_and_range, number
+from jaxsir.report.words import LABELS, PARAMETERS, estimate, median_and_range
 
 _PAIRS = (
     ("mean_period", "R0"),
@@ -77,8 +78,7 @@ def fit_page(
     unit = words.checked_unit(time_unit, fit.cases.origin is not None)
     results = [result for result in (fit, check, forecast) if result is not None]
     warnings = list(dict.fromkeys(text for result in results for text in result.warnings))
-    held = held_parameters(fit._posterior)
-    free = [name for name in PARAMETERS if name in fit.draws and name not in held]
+    free = [name for name in _shown(fit) if name not in fit._model.held]
     seed = "" if fit.seed is None else f"The fit's seed was {fit.seed}. "
     with figures.styled():
         sections = [
@@ -97,9 +97,7 @@ def fit_page(
 
 
 def _cases(cases: Cases, unit: str) -> Section:
-    caption = (
-        f"Cases by time of removal, in intervals of {words.span(default_interval(cases), unit)}."
-    )
+    caption = f"Cases by time of removal, in intervals of {span(default_interval(cases), unit)}."
     for what, column in (("Times", cases.column), ("Counts", cases.count_column)):
         caption += "" if column is None else f' {what} are from the column "{column}".'
     if cases.set_aside:
@@ -108,13 +106,19 @@ def _cases(cases: Cases, unit: str) -> Section:
     return Section("Cases", "The epidemic curve", [figure])
 
 
+def _shown(fit: Fit) -> list[str]:
+    """The familiar quantities in their usual order, then any of the model's own."""
+    familiar = [name for name in PARAMETERS if name in fit.draws]
+    return familiar + [name for name in fit.draws if name not in LABELS]
+
+
 def _heading(name: str, unit: str) -> str:
-    return PARAMETERS[name] + f" ({unit})" * (name in ("mean_period", "latent"))
+    return LABELS.get(name, name) + f" ({unit})" * (name in ("mean_period", "latent"))
 
 
 def _estimates(fit: Fit, free: list[str], unit: str) -> Section:
     rows, summary = [], fit.summary()
-    for name in (name for name in PARAMETERS if name in fit.draws):
+    for name in _shown(fit):
         median, spread = median_and_range(fit.draws[name], 3)
         label = _heading(name, unit)
         moments = [estimate(summary[name][column]) for column in ("mean", "sd")]
@@ -143,7 +147,7 @@ def _estimates(fit: Fit, free: list[str], unit: str) -> Section:
 
 
 def _traces(fit: Fit, free: list[str]) -> Section:
-    (chains, draws), summary = fit.draws["beta"].shape, fit.summary()
+    (chains, draws), summary = fit._shape, fit.summary()
 
     def panel(name: str) -> Panel:
         row = summary[name]
@@ -152,7 +156,7 @@ def _traces(fit: Fit, free: list[str]) -> Section:
         return Panel(
             figures.unlabelled(partial(plot_trace, fit, name), "y"),
             f"The draws of {name} in each chain",
-            [tag("b", PARAMETERS[name]), tag("div", diagnostics)],
+            [tag("b", LABELS.get(name, name)), tag("div", diagnostics)],
         )
 
     verdict = (
@@ -168,11 +172,9 @@ def _traces(fit: Fit, free: list[str]) -> Section:
 
 
 def _pairs(fit: Fit, free: list[str]) -> Section:
-    panels = [
-        Panel(partial(plot_pair, fit, x, y), f"Draws of {y} against {x}")
-        for x, y in _PAIRS
-        if x in free and y in free
-    ]
+    pairs = [(x, y) for x, y in _PAIRS if x in free and y in free]
+    pairs += [(name, free[0]) for name in free[1:] if name not in LABELS]
+    panels = [Panel(partial(plot_pair, fit, x, y), f"Draws of {y} against {x}") for x, y in pairs]
     reading = (
         "Each dot is one draw. A tilted cloud means that a change in one quantity can be made up "
         "for by the other, so that outside knowledge of either would sharpen both."

@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from jaxsir.analysis.forecasting.forecast import Forecast
+from jaxsir.numerics.wording import span
 from jaxsir.report.pages import figures
 from jaxsir.report.pages.markup import Section, table, tag
 from jaxsir.report.plots.cases import plot_forecast
-from jaxsir.report.words import median_and_range, percent, span, when
+from jaxsir.report.words import median_and_range, percent, when
 
 _COUNTS = {
     "new_removals": "New cases recorded in the next {}",

@@ -9,13 +9,13 @@ from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.models.periods import distributions as periods
 from jaxsir.models.seir import SEIR
 from jaxsir.numerics.validation import InputError
+from jaxsir.numerics.wording import counted, number
 from jaxsir.report.pages import figures, markup
 from jaxsir.report.pages.markup import Section, note, table, tag
 from jaxsir.report.pages.simulation_findings import findings
 from jaxsir.report.pages.size_section import sizes_section
 from jaxsir.report.plots import simulations as simulation_plots
 from jaxsir.report.plots.simulations import DEFAULT_RUNS, Courses, draw_courses
-from jaxsir.report.words import counted, number
 from jaxsir.simulation.methods import Model
 from jaxsir.simulation.results import Outbreak, Status, message_for
 

@@ -2,11 +2,12 @@
 
 from jaxsir.analysis.ensembles import branching_process
 from jaxsir.analysis.ensembles.answers import major_runs, on_statuses
-from jaxsir.analysis.fitting.chains import pick
 from jaxsir.models.sir import SIR
+from jaxsir.numerics.trees import pick
+from jaxsir.numerics.wording import counted, number
 from jaxsir.report.pages import markup
 from jaxsir.report.pages.markup import Section, headline, headlines, note, tag
-from jaxsir.report.words import counted, median_and_range, number
+from jaxsir.report.words import median_and_range
 from jaxsir.simulation.methods import Model
 from jaxsir.simulation.results import Outbreak, Status
 

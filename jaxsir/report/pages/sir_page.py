@@ -9,18 +9,18 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from jaxsir.analysis.sir.assumptions import on_periods
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.atomic_writes import replacing
+from jaxsir.numerics.wording import counted, number, span
 from jaxsir.report import words
 from jaxsir.report.pages import figures, markup
-from jaxsir.report.pages.fit_findings import on_periods
 from jaxsir.report.pages.markup import Section, bullets
 from jaxsir.report.pages.model_page import model_page
 from jaxsir.report.pages.simulation_findings import findings
 from jaxsir.report.pages.size_section import sizes_section
 from jaxsir.report.plots import simulations as simulation_plots
 from jaxsir.report.plots.simulations import DEFAULT_RUNS, Courses, draw_courses
-from jaxsir.report.words import counted, number
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.methods import Method, Model, as_simulated
 from jaxsir.simulation.results import Outbreak
@@ -111,9 +111,7 @@ def _assumptions(model: SIR, unit: str) -> Section:
         f"A case makes infectious contacts at a rate of {number(float(model.beta))} per "
         f"{unit.removesuffix('s')}, which never changes. Nobody is infected twice.",
         f"A case is infectious from the moment of infection. {on_periods(family, shape)}"
-        + (
-            "" if mean is None else f" The mean period is {words.span(float(f'{mean:.4g}'), unit)}."
-        ),
+        + ("" if mean is None else f" The mean period is {span(float(f'{mean:.4g}'), unit)}."),
     ]
     return Section("Assumptions", "What the model assumes", [bullets(items)])
 

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from jaxsir.analysis.fitting.chains import pick
+from jaxsir.numerics.trees import pick
 from jaxsir.report import words
 from jaxsir.report.pages import figures
 from jaxsir.report.pages.markup import Section, table

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsir.data.cases import Cases
 from jaxsir.numerics.validation import InputError
+from jaxsir.numerics.wording import number
 from jaxsir.report import words
 
 if TYPE_CHECKING:
@@ -98,7 +99,7 @@ def scale(ax: Axes, which: str, *, is_log: bool = False, is_whole: bool = False)
         for size, letter in ((1e6, "M"), (1e3, "k")):
             if max(size, 1e4) <= largest < 1e10:
                 return f"{value / size:.8g}{letter}"
-        return words.number(value, 8)
+        return number(value, 8)
 
     axis.set_major_formatter(ticker.FuncFormatter(label))
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsir.analysis.checking.statistics import default_interval, intervals_of, since_first
 from jaxsir.analysis.forecasting.forecast import Forecast
 from jaxsir.data.cases import Cases
-from jaxsir.report import words
+from jaxsir.numerics.wording import number, span
 from jaxsir.report.plots import axes
 from jaxsir.report.plots.axes import DATA, FAINT, Axes
 
@@ -96,5 +96,5 @@ def _mark_end(ax: Axes, end: float, label: str | None) -> None:
 
 def _per(cases: Cases, width: float) -> str:
     if cases.origin is None:
-        return "Cases" if width == 1 else f"Cases per interval of {words.number(width)}"
-    return f"Cases per {words.span(width, 'days').removeprefix('1 ')}"
+        return "Cases" if width == 1 else f"Cases per interval of {number(width)}"
+    return f"Cases per {span(width, 'days').removeprefix('1 ')}"

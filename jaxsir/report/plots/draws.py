@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from jaxsir.analysis.fitting.result import Fit
-from jaxsir.analysis.sir.prior_draws import prior_draws
 from jaxsir.report.plots import axes
 from jaxsir.report.plots.axes import CHAINS, CONTRAST, MODEL, Axes
 from jaxsir.report.words import LABELS
@@ -24,7 +23,7 @@ def plot_posterior(fit: Fit, name: str, ax: Axes) -> Axes:
     edges = axes.edges_for(values, low, high, is_whole)
     top, prior = (
         axes.histogram(ax, values, edges, "Posterior"),
-        prior_draws(fit._posterior).get(name),
+        fit._model.prior_draws().get(name),
     )
     if prior is not None and prior.size > 1 and not np.isnan(prior).all():
         middles, before = (edges[:-1] + edges[1:]) / 2, axes.shares(prior, edges)

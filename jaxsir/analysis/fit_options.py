@@ -1,0 +1,44 @@
+"""The options of a fit. `fit` documents each, and the command line's flags come from here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpyro.distributions as dist
+
+from jaxsir.analysis.estimation.estimate import Estimate
+from jaxsir.mcmc.samplers import NAMES, SamplerChoice
+from jaxsir.models.periods.families import Builder
+from jaxsir.numerics.options import option
+
+Period: TypeAlias = str | dist.Distribution | Builder
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """What to fit, and how."""
+
+    period: Period = option(
+        "exponential", str, "NAME", "The infectious period: exponential, gamma, fixed or weibull."
+    )
+    shape: float | str | None = option(
+        None, str | None, "A|estimate", "The shape of a gamma or weibull period."
+    )
+    latent: float | str = option(
+        0.0, str, "C|estimate", "A fixed latent period. A list, as in 0,2,4, fits each."
+    )
+    priors: Mapping[str, Any] | None = None
+    sampler: SamplerChoice = option("auto", str, "NAME", f"One of {', '.join(NAMES)}.")
+    chains: int = option(4, int, "K", "The number of chains.")
+    draws: int | None = option(
+        None, int | None, "M", "Draws in each chain. By default, enough to converge."
+    )
+    warmup: int | None = option(None, int | None, "W", "Steps in each chain before any are kept.")
+    start: Estimate | Mapping[str, Any] | None = None
+    keep_infection_times: bool = False
+    progress: bool | None = None
+
+    @property
+    def model(self) -> dict[str, Any]:
+        """Those that say what is fitted, as keywords of `Posterior`."""
+        return {name: getattr(self, name) for name in ("period", "shape", "latent", "priors")}

@@ -1,0 +1,14 @@
+"""The warning that fits and estimates give."""
+
+import warnings
+from collections.abc import Iterable
+
+
+class FitWarning(UserWarning):
+    """The data are in doubt, a fit has not converged, or its answer depends on the prior."""
+
+
+def warn_of(messages: Iterable[str]) -> None:
+    """Issue warnings, from the line that called a public function that called this one's caller."""
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=4)

@@ -1,0 +1,144 @@
+"""All that checks, forecasts, calibration, saving and reports may ask of the model of a fit.
+
+A model that offers this works in all of them. `analysis/sir` is the one to read as an example.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+from jax import Array
+
+from jaxsir.data.cases import Cases
+from jaxsir.simulation.methods import Model
+
+# Arrays by the name of a quantity, with axes (chain, draw) unless said otherwise.
+Draws = Mapping[str, np.ndarray]
+
+
+class Trials(NamedTuple):
+    """Simulated outbreaks along the first axis, of which little but the size is known yet.
+
+    Attributes:
+        draw: The number of each one's draw.
+        address: What the replicator needs to run it again.
+        size: The cases recorded. Above the most that were of interest, it may be too few.
+        events: The events that it took to find that.
+    """
+
+    draw: np.ndarray
+    address: np.ndarray
+    size: np.ndarray
+    events: np.ndarray
+
+
+class Replicator(Protocol):
+    """Simulates `count` draws, and records each outbreak as `cases` were recorded.
+
+    A check throws most outbreaks away for their size, so that is found first. Costs are roughly
+    in nanoseconds of one core, and read no clock, so that results repeat.
+    """
+
+    cases: Cases
+    count: int
+
+    def trials(self, draws: np.ndarray, attempts: int, most_cases: int) -> Trials:
+        """`attempts` new runs of each of `draws` in turn. Any past `most_cases` may stop early."""
+
+    def removal_times(self, trials: Trials) -> Iterator[tuple[int, np.ndarray]]:
+        """Each trial's index and its recorded times, from the first, in no order of trials."""
+
+    def cost_of_sizes(self, events: Any) -> Any:
+        """The work that `trials` does for runs of so many events."""
+
+    def cost_of_times(self, events: Any) -> Any:
+        """The work that `removal_times` does for them."""
+
+
+class Round(NamedTuple):
+    """One outbreak of a calibration: its cases, the true values, and the draws of each, by name."""
+
+    cases: Any
+    truth: dict[str, Any]
+    draws: dict[str, Any]
+    possible: Any
+
+
+class Refitter(Protocol):
+    """Simulates an outbreak and fits it again. It is a pytree, and `round` is pure."""
+
+    def summary(self) -> "RefitSummary":
+        """What a calibration reports of these fits."""
+
+    def true_values(self, values: Mapping[str, float] | None) -> Any:
+        """A pytree from which `round` draws the truth: these values, or else the priors."""
+
+    def round(self, key: Array, true_values: Any) -> Round:
+        """One outbreak, and its fit."""
+
+
+class RefitSummary(NamedTuple):
+    """The settings of every round. `quantities` are those that are estimated, in order."""
+
+    population: int
+    sampler: str
+    priors: dict[str, str]
+    quantities: list[str]
+    draws: int
+    thin: int
+
+
+class Saved(NamedTuple):
+    """A model as a file holds it.
+
+    Attributes:
+        record: Entries for the file's JSON.
+        arrays: By group and name, the names of the axes and the values.
+        code: What a file cannot hold, as the keywords that `load_fit` must be given.
+    """
+
+    record: dict[str, Any]
+    arrays: dict[str, dict[str, tuple[tuple[str, ...], np.ndarray]]]
+    code: dict[str, Any]
+
+
+class FittedModel(Protocol):
+    """A model with its priors, and any hidden state that a fit's draws do not hold.
+
+    Attributes:
+        kind: Its name in a file, by which `saving/fit_files.py` knows it.
+    """
+
+    kind: ClassVar[str]
+
+    @property
+    def held(self) -> set[str]:
+        """The quantities that the priors leave no freedom."""
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options that chose it, by the names of their flags."""
+
+    def prior_draws(self) -> Draws:
+        """Each quantity under the priors, along one axis. NaN where they are improper."""
+
+    def assumptions(self, unit: str) -> list[str]:
+        """What must be true for the fit to hold, in plain words."""
+
+    def replicator(self, key: Array, draws: Draws, count: int) -> Replicator:
+        """A simulator of `count` of the draws, in random order."""
+
+    def at_end(self, key: Array, draws: Draws) -> Model:
+        """Some of the draws, in random order, as models in their state when observation ended.
+
+        Their compartments include `susceptible`, `infectious`, and `removed` for those recorded.
+        """
+
+    def saved(self) -> list[Saved]:
+        """Its forms for a file, the fullest first. The first that reads back is kept."""
+
+    @classmethod
+    def loaded(
+        cls, cases: Cases, record: dict[str, Any], arrays: dict[str, Any], **code: Any
+    ) -> Self:
+        """The inverse of `saved`. `arrays` come without the names of their axes."""

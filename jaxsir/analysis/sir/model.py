@@ -1,0 +1,98 @@
+"""The SIR model, with any period and a fixed latent period, as a `FittedModel`."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from jaxsir.analysis.fitted_model import Draws, Saved
+from jaxsir.analysis.sir import saved_options
+from jaxsir.analysis.sir.assumptions import assumptions
+from jaxsir.analysis.sir.posterior import held_parameters, periods_at, posterior_of
+from jaxsir.analysis.sir.prior_draws import prior_draws
+from jaxsir.analysis.sir.replicates import SIRReplicator
+from jaxsir.data.cases import Cases
+from jaxsir.mcmc.posterior import Posterior
+from jaxsir.models.seir import SEIR
+from jaxsir.models.sir import SIR
+from jaxsir.numerics.trees import pick
+
+
+@dataclass(frozen=True, eq=False)
+class SIRModel:
+    """See `FittedModel` for the methods.
+
+    Attributes:
+        ages: For every `stride`-th draw of an ongoing outbreak that is not Markov, how long each
+            hidden case has been infectious, with axes (chain, draw, case).
+    """
+
+    kind: ClassVar[str] = "sir"
+    cases: Cases
+    posterior: Posterior
+    stride: int = 1
+    ages: np.ndarray | None = None
+
+    @property
+    def held(self) -> set[str]:
+        return held_parameters(self.posterior)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        shape = self.posterior.priors.shape
+        return {
+            "period": self.posterior.family.name,
+            "shape": float(shape.value) if shape.is_fixed else "estimate",
+        }
+
+    def prior_draws(self) -> Draws:
+        return prior_draws(self.posterior)
+
+    def assumptions(self, unit: str) -> list[str]:
+        return assumptions(self.cases, self.posterior, unit)
+
+    def replicator(self, key: Array, draws: Draws, count: int) -> SIRReplicator:
+        return SIRReplicator(key, self.cases, self.posterior, draws, count)
+
+    def at_end(self, key: Array, draws: Draws) -> SIR | SEIR:
+        continued = {name: values[:, :: self.stride].ravel() for name, values in draws.items()}
+        order = np.random.default_rng(jax.random.bits(key, (4,)).tolist()).permutation(
+            len(continued["beta"])
+        )
+        draws = pick(continued, order)
+        period, cases = periods_at(self.posterior, draws), self.cases
+        counts = {"initial": draws["infectious_now"], "removed": cases.count}
+        if self.ages is None:
+            return SIR(cases.population, draws["beta"], period, **counts)
+        # Oldest first, so the infectious come before the exposed, whose ages are negative.
+        ages = -np.sort(-self.ages.reshape(len(order), -1)[order])
+        # Rounding can leave an age a hair past a fixed period.
+        counts["ages"] = np.clip(ages, 0, period.v[:, None] if hasattr(period, "v") else None)
+        latent = draws.get("latent", self.posterior.priors.latent.value) + 0 * draws["beta"]
+        if not latent.any():
+            return SIR(cases.population, draws["beta"], period, **counts)
+        waited = -np.sort(-np.where(ages < 0, ages, -np.inf)) + latent[:, None]
+        counts["exposed_ages"] = np.maximum(waited, 0)
+        counts["exposed"] = draws["infected_now"] - draws["infectious_now"]
+        return SEIR(cases.population, draws["beta"], period, dist.Delta(latent), **counts)
+
+    def saved(self) -> list[Saved]:
+        arrays: dict[str, Any] = {}
+        if self.ages is not None:
+            arrays["hidden_cases"] = {"ages": (("chain", "continued_draw", "case"), self.ages)}
+        return [
+            Saved({"model": record, "stride": self.stride}, arrays, code)
+            for record, code in saved_options.forms_of(self.posterior)
+        ]
+
+    @classmethod
+    def loaded(
+        cls, cases: Cases, record: dict[str, Any], arrays: dict[str, Any], **code: Any
+    ) -> Self:
+        options = saved_options.options_in(record["model"], **code)
+        with jax.enable_x64(True):
+            posterior = posterior_of(cases, **options)
+        return cls(cases, posterior, record["stride"], arrays.get("hidden_cases", {}).get("ages"))
