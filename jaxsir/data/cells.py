@@ -19,6 +19,7 @@ MISSING = re.compile(
 )
 COMMA_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 _POINT_THOUSANDS = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")
+_DAY = datetime.timedelta(1)
 CELL_END, ROW_END = "\x00", "\x01"
 # The minus sign, and the full-width forms that East Asian keyboards type. The rest are invisible.
 _AS_ASCII = {"\u2212": "-"} | {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
@@ -34,7 +35,7 @@ class DateCell(str):
 
 
 class Duration(str):
-    """The number of days in a workbook's cell that shows hours and minutes."""
+    """The number of days in a duration, such as a workbook's cell that shows 36:00."""
 
 
 class Unusable(str):
@@ -138,6 +139,9 @@ def as_cell(value: Any) -> str:
         if unit in ("Y", "M"):
             return str(value)
         return DateCell(value.astype("M8[D]" if unit in ("W", "D") else "M8[us]"))
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        days = value / (np.timedelta64(1, "D") if isinstance(value, np.timedelta64) else _DAY)
+        return Duration(as_cell(float(days)))
     if isinstance(value, datetime.date):
         return DateCell(value.isoformat())
     if isinstance(value, float | np.floating):

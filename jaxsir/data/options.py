@@ -19,7 +19,7 @@ OR_PLAIN_NUMBERS = f"If they are plain numbers, pass --date-format {PLAIN_NUMBER
 _TEXT = str | None
 _CHOICES = {
     "falls": ("refuse", "backfill"),
-    "missing": ("refuse", "drop"),
+    "missing": ("refuse", "drop", "fill"),
     "blanks": ("refuse", "zero"),
     "weeks": ("iso", "mmwr"),
 }
@@ -58,7 +58,12 @@ class ReadOptions:
     falls: str = option(
         "refuse", str, "refuse|backfill", "If a total falls: refuse, or lower the earlier totals."
     )
-    missing: str = option("refuse", str, "refuse|drop", "What to do with cases that have no time.")
+    missing: str = option(
+        "refuse",
+        str,
+        "refuse|drop|fill",
+        "Rows with no time: leave them out, or use the one above.",
+    )
     blanks: str = option("refuse", str, "refuse|zero", "What to do with blank counts of new cases.")
     year: int | None = option(None, int | None, "YYYY", "The first year, if the times have none.")
     year_column: Any = option(None, _TEXT, "NAME", "The column of years, beside weeks or months.")

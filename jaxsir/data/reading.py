@@ -49,7 +49,8 @@ def read_cases(source: Any, **keywords: Any) -> Cases:
             refused.
         falls: If a total falls, or a count is negative: "refuse", or "backfill" to lower the
             earlier totals to the later one.
-        missing: Cases with no time: "refuse", or "drop" to leave them out.
+        missing: Cases with no time: "refuse", "drop" to leave them out, or "fill" if a blank
+            stands for the time above it.
         blanks: Blank counts of new cases: "refuse", or "zero" if they mean none.
         year: The year of the first time, where the times lack theirs.
         year_column: The column of years, where the times are weeks, months or days.

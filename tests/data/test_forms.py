@@ -80,6 +80,7 @@ def keywords(message):
             "2021-12-06",
         ),
         (line_list(weeks("{year},{week}"), "id,onset_year,onset_week"), "2021-12-06"),
+        (counts("week,cases", [f"{day} to {day + 4 * DAY}" for day in MONDAYS]), "2021-12-06"),
         (line_list(MONDAYS), "2021-12-06"),
         (line_list(dated(MONDAYS, "%Y-%m-%d 12:00:00")), "2021-12-06"),
         (line_list(dated(MONDAYS, "%Y-%m-%dT23:59:59")), "2021-12-06"),
@@ -110,6 +111,14 @@ def test_weeks_are_weeks_however_they_are_written(read, content, first):
         (counts("year,day,cases", dated(DAYS, "%Y,%j")), {}),
         (counts("t,cases", dated(DAYS, "%Y%j")), {}),
         (counts("month,day,cases", dated(DAYS, "%m,%d")), {"year": 2020}),
+        (counts("date,cases", dated(DAYS, "%d.%m")), {"year": 2020, "date_format": "%d.%m"}),
+        (counts("date,cases", dated(DAYS, "%m%d")), {"year": 2020, "date_format": "%m%d"}),
+        (counts("Date,Cases\n#date,#affected+infected", DAYS), {}),
+        (counts("date,New this week", DAYS) + "\nWeek 53 total,40", {}),
+        (
+            lines(",December,,,,January,,, / Ward,28,29,30,31,1,2,3,4 / A,1,2,5,9,12,7,3,1"),
+            {"year": 2020},
+        ),
         (counts("date,cases", dated(DAYS, "%d %b")), {"year": 2020}),
         (counts("date,cases", dated(DAYS, "%d/%m")), {"year": 2020}),
         (counts("date,cases", dated(DAYS, "%m-%d")), {"year": 2020, "date_format": "%m-%d"}),
@@ -248,6 +257,19 @@ def test_only_whole_intervals_are_used(read):
     assert "in full" in Cases([*dates, "2021-01-20"], 100, resolution=7, until=14).warnings[0]
 
 
+def test_until_is_held_to_what_the_rows_show(read):
+    assert read(counts("date,n", range(44291, 44299)), date_format="excel", until=44295).count == 29
+    assert "typing error" in read(daily("date,n", COUNTS), until="2022-01-09").warnings[0]
+    unfilled = daily("date,n", [1, 2, 5, "", ""])
+    assert read(unfilled, until="2021-01-06").count == 8
+    with pytest.raises(InputError, match=r"not known.*--until 2021-01-06"):
+        read(unfilled, until="2021-01-07")
+
+
+def test_columns_of_symptoms_are_not_counts(read):
+    assert read(lines("day,fever,cough / 1,1,0 / 2,1,1 / 2,0,1 / 4,1,1")).count == 4
+
+
 def test_running_totals_with_revisions(read):
     cases = read(daily("date,total_cases", TOTALS), cumulative=True, falls="backfill")
     assert curve(cases) == [1, 3, 5, 6, 6, 0, 9, 6, 4, 2, 1]
@@ -259,7 +281,7 @@ def test_running_totals_with_blank_days(read):
     cases = read(content, cumulative=True)
     assert curve(cases) == [1, 0, 0, 3, 0, 5, 1]
     assert "5 cases" in cases.warnings[0]
-    with pytest.raises(InputError, match=r"later totals are not known.*--until 2021-01-11"):
+    with pytest.raises(InputError, match=r"later counts are not known.*--until 2021-01-11"):
         read(content, cumulative=True, until="2021-01-12")
     with pytest.raises(InputError, match="not zero"):
         read(content, cumulative=True, blanks="zero")
@@ -355,6 +377,26 @@ def test_cases_with_no_time_are_counted_and_may_be_left_out(read):
         (DISTRICTS + "\n2021-04-01,All,2\n2021-04-02,All,16\n2021-04-03,All,17", {}, [2, 16, 17]),
         (DISTRICTS + "\n2021-04-01,UK,2\n2021-04-02,UK,16\n2021-04-03,UK,17", {}, [2, 16, 17]),
         (DISTRICTS.replace("A", "cases").replace("B", "deaths"), {}, [2, 9, 12]),
+        (DISTRICTS.replace("A", "Cas").replace("B", "Décès"), {}, [2, 9, 12]),
+        (
+            lines("place,day 1,day 2 / N,3,5 / A,1,0 / B,2,5 / S,2,4 / C,1,1 / D,1,3"),
+            {},
+            [5, 9],
+        ),
+        (
+            lines("day,boys,girls,all / 1,1,0,1 / 2,4,3,7"),
+            {"count_column": "boys,girls,all"},
+            [1, 7],
+        ),
+        (daily("Cumulative cases by day\ndate,cases", [1, 3, 4, 9]), {}, [1, 2, 1, 5]),
+        (daily("date,what,n", [f"Cumulative cases,{n}" for n in (1, 3, 4)]), {}, [1, 2, 1]),
+        (lines("date,ward,cases / 2021-04-01,A,1 / ,B,2 / 2021-04-02,A,3 / ,B,4"), {}, [3, 7]),
+        (lines("ward,Before,2021-04-01,2021-04-02 / A,6,1,4"), {}, [1, 4]),
+        (
+            lines("id,season,week / 1,2018/19,40 / 2,2018/19,41 / 3,2019/20,40"),
+            {"column": "week"},
+            [1, 1],
+        ),
         (PARTY, {}, [1, 0, 1]),
         (lines("onset / 2021-04-03 / not ill / 2021-04-04"), {}, [1, 1]),
         (WIDE.replace("Province", "total"), {"cumulative": True}, [1, 4, 3, 3]),
@@ -414,6 +456,19 @@ def test_counts_under_any_heading_are_not_taken_for_a_line_list(read, header):
         (daily("date,cases", COUNTS), {"cumulative": True, "falls": "backfill"}, "Leave out --cum"),
         (daily("date,cases", [1, -2, 3]), {"falls": "backfill"}, "row 3: .*takes away more"),
         (PARTY, {"cumulative": True}, "is for counts"),
+        (lines("date,Year 7,Year 8 / 2021-04-01,1,2 / 2021-04-05,5,9"), {}, "--count-column"),
+        (counts("date,cases", dated(DAYS, "%d.%m")), {}, "%d.%m, with --year"),
+        (counts("date,cases", dated(DAYS, "%m%d")), {}, "%m%d, with --year"),
+        (
+            lines("onset / 30/03/2021 / 31/03/2021 / 2021-01-04 / 2021-02-04"),
+            {"date_format": "%d/%m/%Y"},
+            "swaps their day and month",
+        ),
+        (
+            counts("year,week,cases", weeks("{year},{week}"), [1, 3, 8, 17, 12, 19, 22, 23]),
+            {"cumulative": True, "falls": "backfill"},
+            "row 6: .*starts again with the new year",
+        ),
         (DISTRICTS, {"where": "district=C"}, 'No row has "C".*"A", "B"'),
         (DISTRICTS, {"where": "ward=A"}, 'no column "ward"'),
         (DISTRICTS, {"where": "district"}, "COLUMN=VALUE"),
@@ -440,6 +495,12 @@ def test_what_cannot_be_known_is_refused(read, content, options, cause):
         ),
         (counts("date,cases", [DAYS[0] + DAY * d for d in (0, 3, 7, 10, 14, 17, 21, 24)]), "lumps"),
         (daily("date,per day", COUNTS), "exactly one row"),
+        (counts("date,cases", dated(DAYS, "2021-%m-%d")), "Check the years"),
+        (counts("year,week,cases", weeks("2019,{week}")), "Check the years"),
+        (counts("day,cases", [1, 2, 3, 4, 5, 12, 19, 26], [*COUNTS[:7], 2]), "a week apart"),
+        (lines("id,time / 1,2200 / 2,2230 / 3,0030 / 4,0100"), "hours and minutes"),
+        (lines("onset,result / 2021-04-01,positive / 2021-04-02,negative"), "result!=negative"),
+        (lines("name,2021-04-01,2021-04-02,2021-04-03 / Ann,1,1,0"), "marked on every day"),
     ],
     ids=lambda value: value[:24],
 )

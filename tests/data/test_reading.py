@@ -19,6 +19,7 @@ DAYS = ["2021-04-03", "2021-04-03", "2021-04-06"]
         "label removal\n1 2,5\n2 0,25\n3 Inf\n",
         'label,removal\n1,"2,5"\n2,"0,25"\n3,Inf\n',
         "removal\n2,5\n0,25\nInf\n",
+        "label\tremoval\n-\t\n1\t2.5\n2\t0.25\n3\tInf\n",
         "School outbreak, spring term\n\nlabel,removal,\nAnn,2.5,\n,,\nBo,0.25,\nCy,Inf,\n",
         "# from the ward\n  label   removal\n  a       2.5\n  b       .25\n  c       +Inf\n",
         "name      removal time\nAnn Lee   2.5\nBo        0.25\nCy Li     Inf\n",
@@ -84,6 +85,7 @@ def test_only_a_table_of_labels_and_times_gives_the_population(read):
     [
         ("", "no cases"),
         ("date,cases\n", "no cases"),
+        ("label\tremoval\n1\t\n2\t\n", "no cases"),
         ("label,removal\n1,Inf\n2,Inf\n", "no cases"),
         ("day,cases\n1,101\n", r"more cases \(101\) than people"),
         ("1,2\n2,Inf\n", "data list 2 people"),

@@ -54,6 +54,12 @@ def choose_columns(table: Table, options: ReadOptions) -> Choice:
     parts = parts_of(table, times, options)
     if options.count_column is None:
         counts = _only_counts(table, parts, options)
+    timed = [f for f in table.fields if f.meaning is Meaning.TIME and f not in parts.fields]
+    if options.sum and not (counts or options.is_line_list) and any(f.is_whole for f in timed):
+        raise InputError(
+            "--sum is for counts, and no column is headed like them. Leave it out if each row is "
+            "one case, or name the counts with --count-column NAME."
+        )
     if options.cumulative and not counts:
         raise InputError(
             "--cumulative is for counts, and each row here is read as one case. Leave it out, or "
@@ -147,7 +153,7 @@ def _could_be_counts(field: Field) -> bool:
 def _only_counts(table: Table, parts: Parts, options: ReadOptions) -> list[Field]:
     """The counts, or none if the table is surely a line list."""
     times = parts.times
-    if times.has_never:
+    if times.has_never and not any(field.meaning is Meaning.CASES for field in table.fields):
         return []
     chosen_by = [table.find(condition.column, "--where") for condition in options.where]
     others = [field for field in table.fields if field not in parts.fields]
@@ -189,6 +195,10 @@ def _only_counts(table: Table, parts: Parts, options: ReadOptions) -> list[Field
         are_exact = times.kind is Kind.NUMBER and not times.is_whole and not has_ties
         # A column of ones gives the same cases either way.
         if all(field.distinct == ["1"] for field in unexplained) and (lists_people or has_ties):
+            return []
+        # Symptoms are 0 or 1, in rows that no label tells apart.
+        is_binary = all(set(field.distinct) <= {"0", "1"} for field in candidates)
+        if is_binary and has_ties and not series_of(others, when).fields and len(candidates) > 1:
             return []
         if are_exact or (_lists_people(table, others, when) and not is_stacked()):
             return []

@@ -7,12 +7,14 @@ import numpy as np
 from jaxsir.data.cells import read_counts
 from jaxsir.data.columns import running_totals
 from jaxsir.data.columns.date_parts import Parts
+from jaxsir.data.columns.double_counting import check_sum
 from jaxsir.data.columns.running_totals import NewCases
-from jaxsir.data.columns.series import check_sum, repeated_row_warnings, repeated_time, series_of
+from jaxsir.data.columns.series import repeated_row_warnings, repeated_time, series_of
 from jaxsir.data.intervals.record import whole_counts
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
-from jaxsir.data.tables.vocabulary import Meaning, folded, says_prevalence
+from jaxsir.data.tables.vocabulary import Meaning, folded, says_prevalence, says_running
+from jaxsir.data.times.timestamps import DAY
 from jaxsir.data.times.values import Times
 from jaxsir.numerics.validation import InputError
 from jaxsir.numerics.wording import counted
@@ -32,6 +34,7 @@ def new_cases(
     series = series_of(labels, when)
     warnings: tuple[str, ...] = ()
     if when.max() + 1 < len(when):
+        check_sum(table, labels, when, counts, options)
         if not options.sum:
             raise repeated_time(table, parts.times, when, series)
         if options.cumulative and not series.fields:
@@ -39,7 +42,6 @@ def new_cases(
                 "Several running totals share a time, and no column says which series each is "
                 "in. Add such a column, or keep one series with --where COLUMN=VALUE."
             )
-        check_sum(table, labels, when, counts, options)
         warnings += repeated_row_warnings(table, counts) if labels else ()
     order = np.lexsort([when, series.codes])
     in_order = np.split(order, np.flatnonzero(np.diff(series.codes[order])) + 1)
@@ -47,6 +49,7 @@ def new_cases(
         for row in never[:1].tolist():
             raise InputError(f"{table.place(row)}: a running total needs a finite time. Delete it.")
         whole_counts(np.nan_to_num(counts), table.place)
+        _refuse_yearly_totals(table, counts, in_order, times)
         steps = _steps(distinct)[when]
         found = running_totals.differenced(field, counts, in_order, steps, table.place, options)
     else:
@@ -54,9 +57,10 @@ def new_cases(
             # A place that misses a day makes the sum of totals fall, so one is judged alone too.
             largest = counts[max(in_order, key=lambda rows: np.nansum(counts[rows]))]
             each = [np.bincount(when, counts), *([largest] if series.fields else [])]
-            doubts = [running_totals.doubts(field, c, options.until is not None) for c in each]
-            warnings += max(doubts)
-        found = _as_they_are(table, field, counts, in_order, options)
+            is_said = says_running(" ".join([table.title, *table.constants]))
+            is_ongoing = options.until is not None
+            warnings += max(running_totals.doubts(field, c, is_said, is_ongoing) for c in each)
+        found = _as_they_are(table, field, counts, when, in_order, options)
     return found._replace(warnings=warnings + found.warnings)
 
 
@@ -74,6 +78,25 @@ def _spelled_alike(field: Field) -> Field:
     return replace(field, cells=[forms[cell] for cell in field.cells])
 
 
+def _refuse_yearly_totals(
+    table: Table, totals: np.ndarray, series: list[np.ndarray], times: Times
+) -> None:
+    """A total for the year to date falls each January, and to backfill it would lose cases."""
+    if times.values.dtype.kind != "M":
+        return
+    # The middle of a week is in its year.
+    years = (times.values + (3 if times.clock.weeks else 0) * DAY).astype("M8[Y]")
+    for rows in series:
+        restarts = (np.diff(years[rows]).astype(int) > 0) & (
+            totals[rows][1:] < 0.8 * totals[rows][:-1]
+        )
+        for row in rows[1:][restarts].tolist():
+            raise InputError(
+                f"{table.place(row)}: the running total starts again with the new year. Add the "
+                "old year's last total to the later ones, or take one year with --where."
+            )
+
+
 def _steps(distinct: np.ndarray) -> np.ndarray:
     """A number for each distinct time, which rises by 2 where a row is left out before it."""
     with np.errstate(all="ignore"):
@@ -82,10 +105,19 @@ def _steps(distinct: np.ndarray) -> np.ndarray:
 
 
 def _as_they_are(
-    table: Table, field: Field, counts: np.ndarray, series: list[np.ndarray], options: ReadOptions
+    table: Table,
+    field: Field,
+    counts: np.ndarray,
+    when: np.ndarray,
+    series: list[np.ndarray],
+    options: ReadOptions,
 ) -> NewCases:
     """Counts of new cases, once any blanks and corrections among them are dealt with."""
     warnings: tuple[str, ...] = ()
+    # Rows that are yet to be filled in do no harm, if observation ends before them.
+    may_be_later = options.until is not None and options.blanks == "refuse"
+    is_later = may_be_later & (when > when[~np.isnan(counts)].max(initial=-1))
+    counts = np.where(is_later, 0, counts)
     if blanks := np.flatnonzero(np.isnan(counts)).tolist():
         if options.blanks == "refuse":
             more = f", as are {len(blanks) - 1:,} more" if len(blanks) > 1 else ""
@@ -110,4 +142,4 @@ def _as_they_are(
             f"The column {field} seems to count those who are ill at each time. It is read as "
             "new cases, which counts each person once for every row in which they are ill.",
         )
-    return NewCases(whole_counts(counts, table.place), warnings)
+    return NewCases(np.where(is_later, np.nan, whole_counts(counts, table.place)), warnings)

@@ -7,17 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsir.data.cells import Column, as_number, flag
+from jaxsir.data.columns.selection import where
 from jaxsir.data.options import PLAIN_NUMBERS, ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
 from jaxsir.data.tables.vocabulary import Meaning, calendar_unit, without_units, words
 from jaxsir.data.times import cycles, partial
-from jaxsir.data.times.coded import decoded, format_warnings
+from jaxsir.data.times.coded import clock_warnings, decoded, format_warnings
 from jaxsir.data.times.partial import month_number
 from jaxsir.data.times.spellings import month_named, spelling
 from jaxsir.data.times.values import Times, read_times
 from jaxsir.numerics.validation import InputError
 
 _UNIT_AND_NUMBER = re.compile(r"([^\W\d_]+(?: [^\W\d_]+)?)[-_. ]*(\d{1,4})")
+_DATED = {"date", "datum", "fecha", "onset", "timestamp"}
+_SEASON = re.compile(r"\d{4} ?[-/] ?(\d\d){1,2}")
 _INITIALS = {"w": "week", "s": "week", "d": "day"}
 # Numbers no larger than this may be of the coarser unit, as days 1 to 7 are of a week.
 _WITHIN = {"hour": ("day", 24), "day": ("week", 7), "week": ("month", 6)}
@@ -82,13 +85,13 @@ def times_in(table: Table, parts: Parts, options: ReadOptions, has_counts: bool)
     if numbers.dtype.kind == "M" or not np.isfinite(numbers).all():
         return times
 
-    is_dated = bool({"date", "onset", "timestamp"} & set(words(parts.times.heading)))
+    is_dated = bool(_DATED & set(words(parts.times.heading)))
     may_repeat = has_counts and not _restarts_with_place(table, parts, numbers)
     _refuse_restarts(table, parts, unit, numbers, options)
     if coded := decoded(column, numbers, unit, is_dated, options, has_counts):
         column, date_format, warnings = coded
         as_dates = as_dates.changed(date_format=date_format)
-    elif is_dated and (hint := format_warnings(numbers, str(parts.times))):
+    elif hint := _hint(parts.times, numbers, is_dated):
         return times._replace(warnings=hint)
     elif _needs_calendar(parts, unit, numbers, options):
         unit = _known_unit(parts.times, unit, numbers)
@@ -99,6 +102,13 @@ def times_in(table: Table, parts: Parts, options: ReadOptions, has_counts: bool)
     times = read_times(column, as_dates, has_counts)
     clock = times.clock._replace(was_numbered=True)
     return times._replace(clock=clock, warnings=warnings + times.warnings)
+
+
+def _hint(field: Field, numbers: np.ndarray, is_dated: bool) -> tuple[str, ...]:
+    """What numbers that are read as they are may stand for."""
+    as_dates = format_warnings(numbers, str(field)) if is_dated else ()
+    is_timed = "time" in words(field.heading)
+    return as_dates or (clock_warnings(numbers, str(field)) if is_timed else ())
 
 
 def _is_month(field: Field) -> bool:
@@ -190,6 +200,12 @@ def _refuse_restarts(
     coarser, most = _WITHIN.get("hour" if is_hours else unit or "", ("", 0))
     lacks_year = unit in cycles.OF_UNIT and not (parts.year or options.year)
     for field in table.fields:
+        is_seasons = len(field.sample) > 1 and all(map(_SEASON.fullmatch, field.sample))
+        if lacks_year and is_seasons and {"season", "year"} & set(words(field.heading)):
+            raise InputError(
+                f"The times in column {parts.times} are of several seasons. Take one, as with "
+                f"{where(field, field.sample[:1])}."
+            )
         if field in parts.fields or field.meaning is not Meaning.TIME or len(field.distinct) < 2:
             continue
         its_unit = calendar_unit(field.heading)

@@ -7,7 +7,7 @@ from jaxsir.data.columns import selection, wide
 from jaxsir.data.columns.choice import choose_columns
 from jaxsir.data.columns.counts import new_cases
 from jaxsir.data.columns.date_parts import Parts, parts_of, times_in
-from jaxsir.data.columns.missing_times import with_times
+from jaxsir.data.columns.missing_times import filled_down, with_times
 from jaxsir.data.intervals.record import Record
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
@@ -49,12 +49,13 @@ def record_of(whole: Table, options: ReadOptions) -> Record:
         place=lambda index: table.place(known[index]),
         count_column=counts.name,
         warnings=warnings + found.warnings,
-        are_totals=bool(options.cumulative),
+        ends_at_last_row=bool(options.cumulative) or len(known) < len(found.counts),
     )
 
 
 def _chosen(whole: Table, options: ReadOptions) -> tuple[Table, Parts, Field | None, ReadOptions]:
     """The rows that are wanted, with at most one count in each, and the columns to read."""
+    whole = filled_down(whole, options)
     table = selection.selected(whole, options.where)
     heading, columns = wide.columns_of_times(whole, options)
     if columns:
@@ -62,6 +63,7 @@ def _chosen(whole: Table, options: ReadOptions) -> tuple[Table, Parts, Field | N
             raise InputError("This table has a column for each time. Leave out --count-column.")
         check_totals(whole, None, list(columns))
         columns = {table.own(field): time for field, time in columns.items()}
+        table = table._replace(warnings=table.warnings + wide.register_warnings(table, columns))
         table, times, counts = wide.stacked(
             table, heading, columns, wide.what_is_counted(table, columns)
         )
@@ -71,7 +73,7 @@ def _chosen(whole: Table, options: ReadOptions) -> tuple[Table, Parts, Field | N
     if len(choice.counts) < 2:
         return table, choice.parts, next(iter(choice.counts), None), options
     names = {field: field.name for field in choice.counts}
-    table, _, counts = wide.stacked(table, "column", names, ",".join(names.values()))
+    table, _, counts = wide.stacked(table, wide.NAMED_COLUMNS, names, ",".join(names.values()))
     return (
         table,
         parts_of(table, table.own(choice.parts.times), options),

@@ -1,5 +1,6 @@
 """Rows with no time, which are refused unless the user has them left out."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,13 @@ from jaxsir.data.columns.date_parts import Parts
 from jaxsir.data.columns.selection import value_of, where
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
+from jaxsir.data.tables.vocabulary import Meaning
 from jaxsir.data.times.spellings import month_named
 from jaxsir.numerics.validation import InputError
 from jaxsir.numerics.wording import counted
 
 _MOST_VALUES, _MOST_NAMED = 4, 5
+_DATED = (Kind.DATE, Kind.PART_OF_DATE)
 
 
 class Timed(NamedTuple):
@@ -22,6 +25,24 @@ class Timed(NamedTuple):
     table: Table
     left_out: int = 0
     warnings: tuple[str, ...] = ()
+
+
+def filled_down(table: Table, options: ReadOptions) -> Table:
+    """With `--missing fill`, each blank in a column of times takes the cell above it."""
+    if options.missing != "fill":
+        return table
+
+    fields, rows = [], set()
+    for field in table.fields:
+        cells = list(field.cells)
+        is_timed = field.meaning in (Meaning.TIME, Meaning.EVENT) or field.kind in _DATED
+        if is_timed or options.column in (field.name, str(field.number)):
+            for row in (row for row in range(1, len(cells)) if cells[row - 1] and not cells[row]):
+                cells[row] = cells[row - 1]
+                rows.add(row)
+        fields.append(replace(field, cells=cells))
+    said = (f"In {counted(len(rows), 'row')}, a blank time was taken from the row above.",)
+    return table._replace(fields=fields, warnings=table.warnings + said * bool(rows))
 
 
 def with_times(table: Table, parts: Parts, counts: Field | None, options: ReadOptions) -> Timed:
@@ -44,8 +65,8 @@ def with_times(table: Table, parts: Parts, counts: Field | None, options: ReadOp
     else:
         share = f"{counted(cases[rows].sum(), 'case')} of {np.nansum(cases):,.15g}"
         effect = " Any who were ill are fitted as if they were not."
-    if options.missing == "refuse":
-        raise _refusal(table, parts, lacking, rows[0], share)
+    if options.missing != "drop":
+        raise _refusal(table, parts, lacking, rows[0], share, counts is not None)
     places = "; ".join(map(table.place, rows[:_MOST_NAMED])) + "; ..." * (len(rows) > _MOST_NAMED)
     return kept._replace(warnings=(f"Left out {share} that had no time ({places}).{effect}",))
 
@@ -57,7 +78,9 @@ def _is_no_time(cell: str) -> bool:
     return not (NEVER.fullmatch(cell) or month_named(cell) or isinstance(cell, Unusable))
 
 
-def _refusal(table: Table, parts: Parts, lacking: np.ndarray, row: int, share: str) -> InputError:
+def _refusal(
+    table: Table, parts: Parts, lacking: np.ndarray, row: int, share: str, has_counts: bool
+) -> InputError:
     cell = next(filter(_is_no_time, (field.cells[row] for field in parts.fields)))
     if MISSING.fullmatch(cell):
         fault = f'the removal time is missing ("{cell}")'
@@ -68,7 +91,12 @@ def _refusal(table: Table, parts: Parts, lacking: np.ndarray, row: int, share: s
     advice = [f"{table.place(row)}: {fault}. In all, there is no time for {share}."]
     if table.doubtful_header and row == 0:
         advice.append("If this row is the header, pass --column NAME.")
-    if len(table.fields) > len(parts.fields):
+    # A table of counts may write each date, or each year, on its first row alone.
+    if has_counts and not (cell or lacking[0]) and lacking.mean() > 0.3:
+        advice.append("To leave them out, pass --missing drop.")
+        advice.append("If a blank stands for the time above it, pass --missing fill.")
+        return InputError(" ".join(advice))
+    if len(table.fields) > len(parts.fields) and not has_counts:
         cure = _separating(table, parts, lacking) or "--where COLUMN=VALUE"
         advice.append(f"If they were not ill, keep the others with {cure}.")
     return InputError(" ".join([*advice, "To leave them out, pass --missing drop."]))

@@ -23,15 +23,16 @@ class NewCases(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def doubts(field: Field, counts: np.ndarray, is_ongoing: bool) -> tuple[str, ...]:
+def doubts(field: Field, counts: np.ndarray, is_said: bool, is_ongoing: bool) -> tuple[str, ...]:
     """Raise if counts, in order of time, are running totals, and warn if they may be.
 
-    An outbreak that is still growing rises too, so rising alone earns only a warning.
+    An outbreak that is still growing rises too, so rising alone earns only a warning. `is_said` is
+    whether the title or a label says "cumulative".
     """
     if field.meaning is Meaning.RUNNING_TOTAL:
         raise InputError(f"The counts in column {field} are headed as a running total. {_CURE}")
     counts, known = counts[~np.isnan(counts)], counts[counts > 0]
-    if says_total(field.full_heading) and len(known) > 1 and _keeps_rising(known):
+    if (is_said or says_total(field.full_heading)) and len(known) > 1 and _keeps_rising(known):
         raise InputError(f"The counts in column {field} look like a running total. {_CURE}")
     if len(np.unique(known)) < 3 or not _keeps_rising(counts):
         return ()

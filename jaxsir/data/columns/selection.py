@@ -10,6 +10,8 @@ from jaxsir.numerics.validation import InputError
 from jaxsir.numerics.wording import counted
 
 _ILLNESS = frozenset(["ill", "sick", "case", "infected", "symptomatic", "illness"])
+_FINDINGS = frozenset(["result", "test", "lab", "pcr", "classification", "case", "final"])
+_NOT_A_CASE = frozenset(["negative", "not a case", "discarded", "excluded", "not ill", "well"])
 _NO = frozenset(["no", "n", "false", "0"])
 
 
@@ -57,8 +59,11 @@ def not_ill_warnings(table: Table) -> tuple[str, ...]:
     """A line list may date people who were not cases."""
     for field in table.fields:
         said = set(words(field.heading)) - {"is", "was", "status"}
-        if len(said) == 1 and said <= _ILLNESS and len(field.distinct) == 2:
-            for value in (cell for cell in field.distinct if cell.casefold() in _NO):
+        is_asked = len(said) == 1 and said <= _ILLNESS
+        if 1 < len(field.sample) <= 5 and (is_asked or said <= _FINDINGS) and field.heading:
+            for value in (
+                c for c in field.sample if c.casefold() in (_NO if is_asked else _NOT_A_CASE)
+            ):
                 return (
                     f"Column {field} says {quoted(value)} in "
                     f"{counted(field.cells.count(value), 'row')}, and each is counted as a case. "

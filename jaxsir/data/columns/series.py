@@ -2,27 +2,16 @@
 
 import itertools
 import math
-import re
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsir.data.cells import listed, quoted
+from jaxsir.data.cells import listed
 from jaxsir.data.columns.selection import where
-from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
-from jaxsir.data.tables.vocabulary import words
 from jaxsir.numerics.validation import InputError
 
 _MOST_LABELS, _MOST_TOGETHER = 8, 4
-_WHOLE = re.compile(
-    r"(grand )?totals?|all( (ages|areas|groups|persons|people|regions|sexes))?|both( sexes)?"
-    r"|overall|national|totale|totaal|gesamt|insgesamt",
-    re.IGNORECASE,
-)
-_NOT_CASES = frozenset(
-    ["death", "deaths", "dead", "died", "recovered", "recoveries", "tests", "tested", "cumulative"]
-)
 
 
 class Series(NamedTuple):
@@ -77,38 +66,6 @@ def repeated_time(table: Table, times: Field, when: np.ndarray, series: Series) 
         f"{table.place(row)}: {times.cells[row]} appears twice, here and in "
         f"{table.place(earlier)}. {cure}"
     )
-
-
-def check_sum(
-    table: Table, labels: list[Field], when: np.ndarray, counts: np.ndarray, options: ReadOptions
-) -> None:
-    """Raise if adding the rows would count cases twice, or add deaths to them."""
-    chosen = [table.find(each.column, "--where").number for each in options.where if each.keeps]
-    counts = np.nan_to_num(counts)
-    for field in labels:
-        if field.number in chosen or not 1 < len(field.levels) <= 2 * np.bincount(when).max():
-            continue
-        values = field.levels
-        others = [value for value in values if not _NOT_CASES & set(words(value))]
-        if 0 < len(others) < len(values) and {"cases", "confirmed", "new"} & set(
-            words(" ".join(others))
-        ):
-            raise InputError(
-                f"The column {field} holds {listed(list(map(quoted, values)))}, which are not all "
-                f"cases. Name those to add, as in {where(field, others[:1])}."
-            )
-        sums = np.bincount(field.codes, counts)
-        for code, value in enumerate(values):
-            is_half = len(values) > 2 and 2 * sums[code] == sums.sum() > 0
-            if is_half:
-                own = np.bincount(when, counts * (field.codes == code))
-                is_half = np.count_nonzero(own) > 1 and np.all(2 * own == np.bincount(when, counts))
-            if is_half or _WHOLE.fullmatch(value):
-                raise InputError(
-                    f"The rows with {quoted(value)} in column {field} seem to sum the others, so "
-                    "adding them all would count cases twice. List the values to add with "
-                    f"--where, or take the sums alone with {where(field, [value])}."
-                )
 
 
 def repeated_row_warnings(table: Table, counts: np.ndarray) -> tuple[str, ...]:

@@ -8,8 +8,11 @@ import numpy as np
 from jaxsir.data.options import ReadOptions
 from jaxsir.data.tables.header_row import numbers_times, time_in_heading
 from jaxsir.data.tables.table import Field, Kind, Table, check_size
-from jaxsir.data.tables.vocabulary import Meaning, calendar_unit, words
+from jaxsir.data.tables.vocabulary import Meaning, calendar_unit, meaning, names_a_person, words
 
+# The heading for which of several count columns a stacked row came from.
+NAMED_COLUMNS = "count column"
+_UNDATED = re.compile(r"before|prior|earlier|previous|unknown|undated|missing", re.IGNORECASE)
 _NOT_A_TIME = re.compile(
     r"tot|sum|all\b|overall|gesamt|pop|rate|mean|av(era)?g|%|per\b", re.IGNORECASE
 )
@@ -37,12 +40,16 @@ def columns_of_times(table: Table, options: ReadOptions) -> tuple[str, dict[Fiel
     # Numbers under any other heading, such as "Unknown" or a mistyped date, are cases too.
     columns = {
         field: each[1] if each else field.heading
-        for field, each in zip(table.fields[first:], found[first:], strict=True)
-        if each or (field.kind is Kind.NUMBER and not _NOT_A_TIME.search(field.heading))
+        for at, (field, each) in enumerate(zip(table.fields, found, strict=True))
+        if each or (field.kind is Kind.NUMBER and _holds_cases(field.heading, at > first))
     }
     corner = table.fields[first - 1] if first else None
     is_named = corner and corner.meaning is Meaning.TIME and corner.kind is Kind.TEXT
     return corner.heading if corner and is_named else units[0], columns
+
+
+def _holds_cases(heading: str, is_after_times: bool) -> bool:
+    return not _NOT_A_TIME.search(heading) if is_after_times else bool(_UNDATED.search(heading))
 
 
 def stacked(
@@ -62,8 +69,19 @@ def stacked(
 
 def what_is_counted(table: Table, columns: dict[Field, str]) -> str:
     """A heading for a wide table's counts, from what all its rows or columns are called."""
-    said = [f.distinct[0] for f in table.fields if f.kind is Kind.TEXT and len(f.distinct) == 1]
     first = next(iter(columns))
-    said += [first.above, " ".join(word for word in words(first.heading) if word.isalpha())]
-    is_amount = (Field(0, text, [], None).meaning.is_amount for text in said)
-    return next(itertools.compress(said, is_amount), "count")
+    said = [*table.constants, first.above, " ".join(filter(str.isalpha, words(first.heading)))]
+    return next((text for text in said if meaning(text).is_amount), "count")
+
+
+def register_warnings(table: Table, columns: dict[Field, str]) -> tuple[str, ...]:
+    """A row for each person, with a mark for each day of illness, is not a table of new cases."""
+    is_named = any(names_a_person(f.heading) and not f.has_repeats for f in table.fields)
+    if not is_named or any(not set(field.distinct) <= {"0", "1"} for field in columns):
+        return ()
+    if np.nansum([field.numbers for field in columns], 0).max() < 2:
+        return ()
+    return (
+        "Each row seems to be a person, marked on every day of illness. Each mark is read as a "
+        "new case, so list each person once, with one date.",
+    )

@@ -97,7 +97,7 @@ def _is_whole_date(text: str, date_format: str | None) -> bool:
 
 
 def _is_one_value(line: str, date_format: str | None) -> bool:
-    if re.search(r"[\t;|]", line.strip()) or re.fullmatch(r"[\d\s]+\s\d+", line.strip()):
+    if re.search(r"[\t;|]", line) or re.fullmatch(r"[\d\s]+\s\d+", line.strip()):
         return False
     cell = tidy(_unquoted(line.strip()))
     kind = kind_of(cell, date_format)

@@ -65,7 +65,7 @@ def incidence_of(record: Record, options: ReadOptions) -> Incidence:
     elif width is None:
         starts = uneven_starts(rows)
     if options.until is not None:
-        until, doubts = last_observed(options.until, grid, rows, recorded, record.are_totals)
+        until, doubts = last_observed(options.until, grid, rows, recorded, record.ends_at_last_row)
         warnings += doubts
     observed = times if until is None else times[times <= until]
     warnings += far_time_warnings(rows, recorded if width is None else width)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsir.data.intervals.record import Rows
 
-_MOST_NAMED = 5
+_MOST_NAMED, _HALF_A_YEAR = 5, 180
 
 
 def far_time_warnings(rows: Rows, resolution: float) -> tuple[str, ...]:
@@ -17,7 +17,7 @@ def far_time_warnings(rows: Rows, resolution: float) -> tuple[str, ...]:
         times[last] - times[first], resolution, is_dated
     )
     if not len(far) or not has_body:
-        return ()
+        return _split_warnings(rows, resolution) if is_dated else ()
     named = ", ".join(
         f"{rows.clock.show(times[i], 0)} ({rows.place(i)})" for i in far[:_MOST_NAMED]
     )
@@ -29,6 +29,24 @@ def far_time_warnings(rows: Rows, resolution: float) -> tuple[str, ...]:
         f"{subject} far from all the others, which run from {rows.clock.show(times[first], 0)} "
         f"to {rows.clock.show(times[last], 0)}. Check for a typing error: one wrong {noun} can "
         "change every estimate.",
+    )
+
+
+def _split_warnings(rows: Rows, resolution: float) -> tuple[str, ...]:
+    """Cases in two groups far apart, as when the year was not advanced in January."""
+    filled = np.flatnonzero(rows.counts)
+    gaps = np.diff(rows.times[filled])
+    if len(gaps) < 3 or gaps.max() <= max(
+        _HALF_A_YEAR, 2 * (gaps.sum() - gaps.max()), 5 * resolution
+    ):
+        return ()
+    before, after = (
+        f"{rows.clock.show(rows.times[row], 0)} ({rows.place(row)})"
+        for row in filled[np.argmax(gaps) :][:2]
+    )
+    return (
+        f"There is no case from {before} to {after}, which is far longer than all the rest. "
+        "Check the years: one wrong date can change every estimate.",
     )
 
 
@@ -55,5 +73,5 @@ def _reach(span: float, resolution: float, is_dated: bool) -> float:
     of their own, on which a wrong year stands out even beside a long outbreak.
     """
     if is_dated:
-        return max(min(max(5 * span, 60), max(span, 180)), 5 * resolution)
+        return max(min(max(5 * span, 60), max(span, _HALF_A_YEAR)), 5 * resolution)
     return 10 * max(span, 3 * resolution)

@@ -20,7 +20,7 @@ class Record(NamedTuple):
     Attributes:
         may_list_everyone: Whether the rows are the whole population, unless another is given.
         left_out: The people who were listed too, but had no time.
-        are_totals: Whether the counts came from running totals, which say nothing of later times.
+        ends_at_last_row: Whether nothing is known of later times, as with running totals.
     """
 
     times: Times
@@ -31,7 +31,7 @@ class Record(NamedTuple):
     warnings: tuple[str, ...] = ()
     may_list_everyone: bool = False
     left_out: int = 0
-    are_totals: bool = False
+    ends_at_last_row: bool = False
 
 
 class Rows(NamedTuple):

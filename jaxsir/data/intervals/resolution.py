@@ -91,6 +91,9 @@ def _stated(rows: Rows, days: np.ndarray, given: float | None, until: object) ->
     end = np.inf if until is None else max(rows.clock.read_until(until, None), 0)
     used = np.flatnonzero((rows.times >= 0) & (rows.times <= end))
     times, width = rows.times[used], float(days[used[0]])
+    is_working_weeks = 4 < width < 7 and np.all(days[used] == width) and not np.any(times % WEEK)
+    if is_working_weeks:
+        days, width = np.full_like(days, WEEK), WEEK
     if 28 <= width <= 31 and spacing.months_of(rows, times) is not None:
         return _uneven(rows, given, "The rows are months, which differ in length.")
     for odd in np.flatnonzero((days[used] != width) | (times % width != 0))[:1].tolist():
@@ -123,6 +126,14 @@ def _doubts(rows: Rows, times: np.ndarray, step: float | None, width: float) -> 
             "and none is taken to lie between. If each lump holds those since the last, the "
             "period will be wrong: pass a --resolution at least as long as the gaps.",
         )
+    # Reports often come daily at first, and weekly later.
+    is_sparse = (gaps == WEEK) & (rows.counts[1:] > 1) if rows.has_counts and width == 1 else []
+    for at in range(len(is_sparse) - 2):
+        if np.all(is_sparse[at : at + 3]):
+            return (
+                f"From {rows.place(at)} the rows are a week apart, but each is read as a single "
+                "day. If they count whole weeks, pass --resolution 7.",
+            )
     return ()
 
 

@@ -9,9 +9,11 @@ from jaxsir.data.intervals.record import Rows
 from jaxsir.data.times.clock import SECONDS_A_DAY
 from jaxsir.numerics.validation import InputError
 
+_LONGEST_SILENCE = 180
+
 
 def last_observed(
-    given: object, grid: Grid, rows: Rows, recorded: float, are_totals: bool
+    given: object, grid: Grid, rows: Rows, recorded: float, ends_at_last_row: bool
 ) -> tuple[float, tuple[str, ...]]:
     """The start of the last interval, or an exact time, and what to say of it.
 
@@ -42,12 +44,17 @@ def last_observed(
     last = float(rows.times[-1])
     if last + step < start + width * (1 - 1e-6) and rows.has_counts:
         ends = f"The table ends at {clock.show(last, step)}, before --until"
-        if are_totals:
+        if ends_at_last_row:
             raise InputError(
-                f"{ends}, and later totals are not known. {_cure(last, grid, rows, step)}"
+                f"{ends}, and later counts are not known. {_cure(last, grid, rows, step)}"
             )
         if not rows.counts.all():
             warnings += (f"{ends}. The time between is taken to have had no cases.",)
+    if clock.origin is not None and start - last > max(_LONGEST_SILENCE, last - grid.start):
+        warnings += (
+            f"--until {clock.show(start, width)} is {clock.length(start - last)} after the last "
+            "row, all of which are taken to have had no cases. Check for a typing error.",
+        )
     return start, warnings
 
 

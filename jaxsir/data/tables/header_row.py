@@ -14,6 +14,7 @@ from jaxsir.data.times.spellings import month_named
 _EXCUSE = re.compile(r"\b(unknown|missing|pending|not|tbc|tbd|no (date|time))\b", re.IGNORECASE)
 _WORDY = re.compile(r"(\S+ ){4}| \d+$")
 _UNIT = re.compile(
+    r"#[a-z]{3}[\w+ ]*|"
     r"[(\[][^()\[\]\d]*[)\]]|days?|weeks?|years?|count|people|n|%|[dmy]{1,4}([-/.][dmy]{1,4}){2}",
     re.IGNORECASE,
 )
@@ -68,9 +69,9 @@ def find_header(
 
 
 def gives_units(row: Row) -> bool:
-    """Whether a row under the header holds only units, such as "(days)", or "-" for none."""
+    """Whether a row under the header holds only units such as "(days)", dashes, or HXL tags."""
     filled = [cell for cell in row.cells if cell]
-    if len(filled) > 1:
+    if filled and len(row.cells) > 1:
         filled = [cell for cell in filled if not _DASHES.fullmatch(cell)] or ["n"]
     is_missing = any(
         _EXCUSE.search(cell) or MISSING.fullmatch(cell.strip("()[]")) for cell in filled
@@ -103,6 +104,20 @@ def two_row_headings(upper: Row, lower: Row) -> list[tuple[str, str]]:
         over = top if top or not bottom else over
         headings.append((bottom, over) if bottom else (top, ""))
     return headings
+
+
+def with_days_under_months(rows: list[Row]) -> list[Row]:
+    """Rows in which a header of months over their days is one row, of dates such as "30 March"."""
+    for at, (upper, lower) in enumerate(itertools.pairwise(rows)):
+        months = [cell for cell in upper.cells[1:] if cell]
+        if months and all(month_named(re.sub(r" \d{4}$", "", cell)) for cell in months):
+            pairs = two_row_headings(upper, lower)
+            days = [day for day, month in pairs if month in months]
+            steps = (int(b) - int(a) for a, b in itertools.pairwise(filter(str.isdecimal, days)))
+            if len(days) > len(months) and all(map(str.isdecimal, days)) and max(steps) <= 7:
+                cells = [f"{day} {month}" if month in months else day for day, month in pairs]
+                return [*rows[:at], Row(lower.number, cells), *rows[at + 2 :]]
+    return rows
 
 
 def time_in_heading(cell: str, date_format: str | None) -> tuple[str, str] | None:

@@ -19,6 +19,7 @@ from jaxsir.data.tables.header_row import (
     is_numbered_header,
     may_be_a_person,
     two_row_headings,
+    with_days_under_months,
 )
 from jaxsir.data.tables.table import (
     VALUES,
@@ -48,6 +49,7 @@ def table_of(sheet: Sheet, named: list[str], date_format: str | None) -> Table:
     """The table in a sheet. A row that holds one of the `named` columns is its header."""
     rows = [row for row in sheet.rows if row.cells[0][:1] not in "-=:+" or not _is_rule(row)]
     check_size(len(rows), max((len(row.cells) for row in rows), default=0))
+    rows[:_MOST_ROWS_ABOVE] = with_days_under_months(rows[:_MOST_ROWS_ABOVE])
     kinds = _value_columns(rows, date_format)
     first = next((i for i, row in enumerate(rows) if _fits(row, kinds, date_format)), len(rows))
     at, is_doubtful = find_wide_header(rows, min(first + 1, _MOST_ROWS_ABOVE), date_format), False
@@ -78,6 +80,7 @@ def table_of(sheet: Sheet, named: list[str], date_format: str | None) -> Table:
         empty_rows=tuple(sorted(empty - sheet.comments)),
         doubtful_header=is_doubtful,
         warnings=sheet.warnings,
+        title=" ".join(cell for row in rows[: at or 0] for cell in row.cells),
     )
 
 
@@ -208,7 +211,7 @@ def _has_row_names(names: list[str], body: list[Row], sheet: Sheet) -> bool:
 
 
 def _ragged(row: Row, width: int, header: Row | None, sheet: Sheet) -> InputError:
-    other = "most rows have" if header is None else f"the header (row {header.number}) has"
+    other = "most rows have" if header is None else f"the header (row {header.number}) names"
     cure = (
         "If it has decimal commas, change them to points. Quote any other cell that holds a comma."
         if sheet.separator == ","

@@ -207,6 +207,7 @@ class Table(NamedTuple):
         doubtful_header: Whether the first row of data could be a header instead.
         warnings: Those of its sheet.
         origins: In a table made from several columns, the heading that each row was under.
+        title: What stands above the header.
     """
 
     fields: list[Field]
@@ -217,6 +218,13 @@ class Table(NamedTuple):
     doubtful_header: bool = False
     warnings: tuple[str, ...] = ()
     origins: Field | None = None
+    title: str = ""
+
+    @property
+    def constants(self) -> list[str]:
+        """The words that a column has in every row, such as the name of what is counted."""
+        texts = (field for field in self.fields if field.kind is Kind.TEXT)
+        return [field.sample[0] for field in texts if len(field.sample) == 1]
 
     def place(self, index: int) -> str:
         """Where a row of data lies, given its position."""

@@ -9,11 +9,12 @@ from jaxsir.data.tables.table import Field, Kind, Row, Table, kind_of
 from jaxsir.numerics.validation import InputError
 
 _TOTAL = re.compile(
-    r"((grand |sub-? ?)?totals?|sum|overall|all|mean|average|totale|totaal|summe|gesamt|insgesamt)"
+    r"((\S+ ){0,3}(sub-?)?totals?|sum|overall|all|mean|average"
+    r"|totale|totaal|summe|gesamt|insgesamt)"
     r"( (number of )?(cases|count|general|result))? ?[:=]? ?(?P<number>\d[\d,]*)?",
     re.IGNORECASE,
 )
-# Every label above starts with one of these, and most rows are told apart by that alone.
+# Every label above ends in "total" or starts with one of these, which rules out most rows at once.
 _STARTS = "aAgGiImMoOsStT"
 
 
@@ -26,7 +27,8 @@ def is_total(row: Row) -> bool:
 
 def apart_from_totals(rows: list[Row]) -> tuple[list[Row], tuple[Row, ...]]:
     """The rows of data, and those that sum them up."""
-    totals = tuple(row for row in rows if row.cells[0][:1] in _STARTS and is_total(row))
+    likely = (row for row in rows if (cell := row.cells[0])[:1] in _STARTS or "otal" in cell)
+    totals = tuple(filter(is_total, likely))
     numbers = {row.number for row in totals}
     return [row for row in rows if row.number not in numbers] if totals else rows, totals
 

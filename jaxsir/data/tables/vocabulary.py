@@ -33,8 +33,8 @@ _OUTCOMES = _set(
 )
 _AMOUNTS = _CASES - {"n"} | _set("total deaths recoveries admissions positives notifications")
 _QUALIFIERS = _set(
-    "of no num nb case daily weekly per by day week the de nombre numero nuevos nouveaux novos "
-    "nuovi neue"
+    "this current today of no num nb case daily weekly per by day week the de nombre numero "
+    "nuevos nouveaux novos nuovi neue"
 )
 _RUNNING = re.compile(
     r"\b([ck]um(ul\w*|m\w*|sum|cases?|conf\w*|inc\w*|tot\w*|count|deaths?)?|ac+umul\w*|running"
@@ -43,6 +43,10 @@ _RUNNING = re.compile(
 _TOTALS = _set("total totals tot totale totali totales totaal gesamt insgesamt overall")
 _AT_A_TIME = _set("new daily weekly day week today nuevos nouveaux novos nuovi neue")
 _PRESENT = _set("active current currently prevalence prevalent bed beds inpatients occupancy")
+_NOT_CASES = re.compile(
+    r"\b(deaths?|dead|died|deceased|fatal\w*|deces|obitos|muertes|fallecid\w+|decessi|todesfalle"
+    r"|recover\w+|test(s|ed)|hospitali[sz]\w+|admissions|vaccin\w+)\b"
+)
 _NAMES = _set("name nom surname dob birth born birthday birthdate")
 _ATTRIBUTES = _set(
     "ward class room household house home family bed floor deck cabin table dorm dormitory unit "
@@ -88,7 +92,7 @@ def folded(text: str) -> str:
 def meaning(heading: str) -> Meaning:
     """What a heading says. A phrase is a count only if every word of it belongs in one."""
     said = set(words(heading))
-    if _RUNNING.search(" ".join(words(heading))):
+    if says_running(heading):
         return Meaning.RUNNING_TOTAL
     if said & _LABELS and said <= _LABELS | {"number", "no", "nr", "num", "code"}:
         return Meaning.LABEL
@@ -97,8 +101,9 @@ def meaning(heading: str) -> Meaning:
             return Meaning.CASES
         is_time = said & _UNITS and not said & (_AMOUNTS | {"per", "by", "new"})
         return Meaning.TIME if is_time else Meaning.OUTCOME
-    # "age_0_4" and "cases in week" head counts of some kind.
-    if said & _AMOUNTS or (said & _PERSONAL and any(map(str.isdigit, said))):
+    # "age_0_4", "Year 7" and "cases in week" head counts of some kind.
+    is_a_group = said & (_PERSONAL | {"year"}) and any(map(str.isdigit, said))
+    if said & _AMOUNTS or is_a_group:
         return Meaning.UNKNOWN
     for vocabulary, kind in (
         (_PERSONAL, Meaning.PERSONAL),
@@ -133,6 +138,16 @@ def without_units(heading: str) -> frozenset[str]:
     return frozenset(word for word in said if word and calendar_unit(word) is None) - _QUALIFIERS
 
 
+def says_running(text: str) -> bool:
+    """Whether a heading, a label or a title says "cumulative"."""
+    return bool(_RUNNING.search(" ".join(words(text))))
+
+
+def says_not_cases(label: str) -> bool:
+    """Whether a label is of something that is counted beside cases, such as deaths."""
+    return bool(_NOT_CASES.search(" ".join(words(label))))
+
+
 def says_total(heading: str) -> bool:
     """Whether a heading says "total", which may be over places or over time."""
     said = set(words(heading))
@@ -141,7 +156,7 @@ def says_total(heading: str) -> bool:
 
 def says_prevalence(heading: str) -> bool:
     """Whether a heading is of how many are ill at once."""
-    return bool(set(words(heading)) & _PRESENT) and "new" not in words(heading)
+    return bool(set(words(heading)) & _PRESENT) and not {"new", "week"} & set(words(heading))
 
 
 def names_a_person(heading: str) -> bool:

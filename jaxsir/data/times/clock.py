@@ -74,7 +74,9 @@ class Clock(NamedTuple):
                 )
             return number + self.cycle[1] if self.cycle and number < self.cycle[0] else number
         moment = None
-        if self.date_format is not None and not isinstance(until, int | float):
+        # As a number of days, a spreadsheet's number for a date would be over fifty years.
+        is_days = isinstance(until, int | float) and until < 20_000
+        if self.date_format is not None and not is_days:
             moment = dates.formatted(cell, self.date_format)
         if moment is None and number is not None and spelling(cell) is None:
             if not self.was_numbered:

@@ -45,6 +45,8 @@ def decoded(
     `unit` and `is_dated` are what the heading says.
     """
     distinct = np.unique(numbers)
+    if is_dated and len(distinct) > 2 and distinct[-1] <= 3112:
+        _refuse_days_and_months(column, distinct)
     if distinct[0] < 1000 or len(distinct) < 2:
         return None
     if within_year := _within_years(column, unit, options.weeks is not None):
@@ -102,6 +104,9 @@ def _within_years(column: Column, unit: str | None, says_weeks: bool) -> Decoded
     cycle = OF_UNIT[unit][-1]
     late, early = parts[years == years.min()].max(), parts[years == years.max()].min()
     crosses = np.ptp(years) and len(cells) > 2 and late - early > cycle.longest / 2
+    if has_point and not is_named:
+        # Years with decimals end in any two digits, and weeks in one number after another.
+        crosses = crosses and np.median(np.diff(np.unique(parts))) == 1
     is_meant = says_weeks or crosses or (is_named and (has_point or np.ptp(years)))
     if not (is_meant and fits(parts, cycle)):
         return None
@@ -129,6 +134,33 @@ def _with_lost_zeros(
             "may have lost a closing zero. Write the year and the week apart, as in 2021-W10.",
         )
     return pairs
+
+
+def _refuse_days_and_months(column: Column, distinct: np.ndarray) -> None:
+    """Such as 28.03 and 01.04, or 0328 and 0401."""
+    cells = list(dict.fromkeys(column.cells))[:400]
+    if all(re.fullmatch(r"\d\d?\.\d\d", cell) for cell in cells):
+        layouts = ["%d.%m"]
+    else:
+        jumps = np.diff(distinct).max() > 60 and distinct[0] > 100
+        layouts = ["%m%d", "%d%m"] * bool(jumps and all(map(str.isdecimal, cells)))
+    if layouts := [each for each in layouts if all(formatted(cell, each) for cell in cells)]:
+        raise column.fault(
+            cells[0],
+            f"looks like a day and a month. {OR_PLAIN_NUMBERS} If they are dates, pass "
+            f"--date-format {' or '.join(layouts)}, with --year YYYY.",
+        )
+
+
+def clock_warnings(numbers: np.ndarray, name: str) -> tuple[str, ...]:
+    """A doubt about numbers, headed as times, that look like 0930 and 2215."""
+    minutes, is_within = numbers % 100, 1_000 <= numbers.max() <= 2_400 and numbers.min() >= 0
+    if not is_within or len(np.unique(numbers)) < 4 or np.any((minutes % 5 > 0) | (minutes > 55)):
+        return ()
+    return (
+        f"The column {name} was read as plain numbers, which look like hours and minutes. If so, "
+        f"the gaps are wrong: write whole times, such as 2021-04-03 22:30. {OR_PLAIN_NUMBERS}",
+    )
 
 
 def _refuse_dates_run_together(column: Column, distinct: np.ndarray) -> None:

@@ -32,7 +32,10 @@ def counted_on(times: Times, unit: str | None, may_repeat: bool = False) -> Time
     """Numbers that start again part of the way through, as they would be had they not."""
     numbers = times.values
     for cycle in (cycle for cycle in OF_UNIT.get(unit or "", _OF_ANY_UNIT) if fits(numbers, cycle)):
-        turns = turns_by_order(numbers, cycle, may_repeat and unit is not None)
+        is_counts = may_repeat and unit is not None
+        # Rows of counts are in order, so there a few days with no row are no reason for doubt.
+        lenient = cycle._replace(slack=max(cycle.slack, 4 * is_counts))
+        turns = turns_by_order(numbers, lenient, is_counts)
         if turns is not None:
             return _unwound(times, turns, cycle)
         if unit is None or turns_by_gap(numbers, cycle) is None or len(np.unique(numbers)) < 3:

@@ -39,11 +39,17 @@ def read_dates(
         return _by_spelling(column, cells, weeks)
     moments = [formatted(cell, date_format) for cell in cells]
     others = [cell for cell, moment in zip(cells, moments, strict=True) if moment is None]
+    # A spreadsheet converts just those dates that it can read with day and month swapped.
+    others_fields = [parts.fields for cell in others if (parts := spelling(cell))]
+    could_swap = all(len(fields) == 3 and fields[2] <= 12 for fields in others_fields)
+    is_half_converted = (
+        could_swap and len(others) > 1 and all(m.local.day > 12 for m in moments if m)
+    )
     for cell in others:
-        if isinstance(cell, DateCell):
+        if isinstance(cell, DateCell) or (is_half_converted and any(moments) and spelling(cell)):
             raise column.fault(
                 cell,
-                "is a date cell among dates that are not. A spreadsheet that converts only some "
+                "was converted, and other dates were not. A spreadsheet that converts only some "
                 "dates often swaps their day and month. Check them, and write them all in one way.",
             )
         if not any(moments) or (parts := spelling(cell)) is None or parts.order != "ymd":
@@ -60,9 +66,9 @@ def formatted(cell: str, date_format: str) -> Moment | None:
         number = as_number(cell, decimal_comma=True)
         return None if number is None else _from_number(number, date_format)
     date_format = " ".join(date_format.split())
-    if cell.isdecimal() and re.fullmatch("(%[dmyY]){3}", date_format):
+    if cell.isdecimal() and re.fullmatch("(%[dmyY]){2,3}", date_format):
         # A spreadsheet drops a leading zero, and `strptime` would then take 1 1 21 for 11 2 1.
-        cell = cell.zfill(8 if "%Y" in date_format else 6)
+        cell = cell.zfill(len(date_format) + 2 * ("%Y" in date_format))
     if not re.search("%[YyG]", date_format):
         cell, date_format = f"{cell} 2000", f"{date_format} %Y"
     try:
