@@ -1,4 +1,4 @@
-"""What the distributions share: broadcasting their parameters, and simulating one of a batch."""
+"""What the distributions share: checking their populations, and simulating one of a batch."""
 
 import math
 from collections.abc import Callable
@@ -14,14 +14,6 @@ from jax.typing import ArrayLike
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.packing import Shape
 from jaxsir.numerics.validation import InputError, Requirement, as_numbers, enforce, is_traced
-
-
-def common_shape(**shapes: Shape) -> Shape:
-    """The batch shape to which all of these broadcast."""
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        raise InputError(f"The batch shapes do not broadcast together: {shapes}.") from None
 
 
 def populations_of(population: ArrayLike) -> tuple[Any, int | None]:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxsir.interop import batches
 from jaxsir.likelihood.final_size import capacity_for_size, final_size_log_likelihood, requirements
 from jaxsir.models.periods.distributions import check_family
-from jaxsir.numerics.packing import Packed, Shape, broadcast, pack
+from jaxsir.numerics.packing import Packed, Shape, broadcast, common_shape, pack
 from jaxsir.numerics.validation import as_numbers, enforce, is_traced, require_key
 from jaxsir.simulation.results import Status
 from jaxsir.simulation.simulate import simulate
@@ -46,7 +46,7 @@ class FinalSize(dist.Distribution):
         self.beta, self.initial = as_numbers(beta, "beta"), as_numbers(initial, "initial")
         self.period, self.max_size = period, max_size
         shapes = {name: getattr(self, name).shape for name in ("population", "beta", "initial")}
-        batch = batches.common_shape(**shapes, period=period.batch_shape)
+        batch = common_shape(shapes | {"period": period.batch_shape})
         enforce(
             requirements(
                 self.population, self.beta, pack(period, batch).unpack(batch), self.initial
@@ -69,7 +69,7 @@ class FinalSize(dist.Distribution):
     def log_prob(self, value: ArrayLike) -> Array:
         """The exact log chance of each size."""
         sizes = as_numbers(value, "A final size")
-        batch = batches.common_shape(value=sizes.shape, distribution=self.batch_shape)
+        batch = common_shape({"value": sizes.shape, "distribution": self.batch_shape})
         capacity = capacity_for_size(sizes, self.population, self.max_size)
         counts = [broadcast(each, batch) for each in (sizes, self.population, self.initial)]
         places = None

@@ -22,7 +22,7 @@ from jaxsir.models.periods import distributions as periods
 from jaxsir.models.periods import support as laws
 from jaxsir.models.periods.families import family_of
 from jaxsir.models.priors import priors_of
-from jaxsir.numerics.packing import Packed, Shape, broadcast, pack
+from jaxsir.numerics.packing import Packed, Shape, broadcast, common_shape, pack
 from jaxsir.numerics.validation import InputError, as_numbers, enforce, non_negative, require_key
 
 # The model gives beta and the whole period, so the kernels' own parameters are held.
@@ -72,7 +72,7 @@ class History(dist.Distribution):
             "latent": self.latent.shape,
             "period": period.batch_shape,
         }
-        if batches.common_shape(cases=batch, **shapes) != batch:
+        if common_shape({"cases": batch} | shapes) != batch:
             raise InputError(f"Give a list with an outbreak for each entry of the batch: {shapes}.")
         law = pack(period, batch).unpack(batch)
         if not laws.is_continuous(law):
@@ -103,7 +103,7 @@ class History(dist.Distribution):
         times = as_numbers(value, "A history").astype(float)
         if times.shape[-2:] != self.event_shape:
             raise InputError(f"A history must end in shape {self.event_shape}, not {times.shape}.")
-        batch = batches.common_shape(value=times.shape[:-2], distribution=self.batch_shape)
+        batch = common_shape({"value": times.shape[:-2], "distribution": self.batch_shape})
         times = broadcast(times, batch + self.event_shape)
         return for_each_outbreak(_log_density, self, batch, times)
 

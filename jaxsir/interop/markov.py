@@ -16,7 +16,7 @@ from jaxsir.interop import batches
 from jaxsir.likelihood.birth_process import Sizes
 from jaxsir.likelihood.marginal import unchecked_log_likelihood
 from jaxsir.likelihood.removals import Removals
-from jaxsir.numerics.packing import Shape, broadcast
+from jaxsir.numerics.packing import Shape, broadcast, common_shape
 from jaxsir.numerics.validation import (
     InputError,
     Requirement,
@@ -75,7 +75,7 @@ class MarkovLaw(dist.Distribution):
         self._any_ongoing = is_traced(until) or bool(np.any(until < np.inf))
         self.max_infected = capacity_for(self._largest, max_infected)
         self.band = None if band is None else whole_number(band, "band", 2)
-        return batches.common_shape(**{name: getattr(self, name).shape for name in Rates._fields})
+        return common_shape({name: getattr(self, name).shape for name in Rates._fields})
 
     def _rates(self, batch: Shape) -> Rates:
         return Rates(*(broadcast(getattr(self, name), batch) for name in Rates._fields))
@@ -88,7 +88,7 @@ class MarkovLaw(dist.Distribution):
                 f"{name} must have {self.event_shape[0]} entries along the last axis, but have "
                 f"shape {values.shape}. jaxsir.interop.{maker} pads them."
             )
-        batch = batches.common_shape(value=values.shape[:-1], distribution=self.batch_shape)
+        batch = common_shape({"value": values.shape[:-1], "distribution": self.batch_shape})
         return broadcast(values, batch + self.event_shape), batch
 
     def _within_capacity(self, count: Any) -> list[Requirement]:

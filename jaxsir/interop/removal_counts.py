@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxsir.interop import batches, markov
 from jaxsir.interop.markov import Forms, MarkovLaw, Rates
-from jaxsir.numerics.packing import Shape, broadcast
+from jaxsir.numerics.packing import Shape, broadcast, common_shape
 from jaxsir.numerics.validation import (
     Requirement,
     as_numbers,
@@ -59,7 +59,7 @@ class RemovalCounts(MarkovLaw):
     ) -> None:
         batch = self._set_parameters(Rates(population, beta, gamma, until), max_infected, band)
         self.resolution = as_numbers(resolution, "resolution")
-        batch = batches.common_shape(resolution=self.resolution.shape, others=batch)
+        batch = common_shape({"resolution": self.resolution.shape, "others": batch})
         intervals = whole_number(intervals, "intervals", 1)
         super().__init__(batch, (intervals,), validate_args=False)
         enforce([positive(self.resolution, "resolution")])

@@ -5,7 +5,7 @@ only when something is drawn, and no backend is ever chosen.
 """
 
 from jaxsir.report.pages.fit_page import write_fit
-from jaxsir.report.pages.sir_page import write_simulation
+from jaxsir.report.pages.simulation_page import write_simulation
 from jaxsir.report.plots.calibration import plot_coverage, plot_ranks
 from jaxsir.report.plots.cases import plot_cases, plot_forecast
 from jaxsir.report.plots.checks import plot_check, plot_curves, plot_position

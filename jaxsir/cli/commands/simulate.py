@@ -19,7 +19,7 @@ from jaxsir.cli.simulation_flags import SimulatedModel
 from jaxsir.numerics.atomic_writes import replacing, require_writable
 from jaxsir.numerics.stopwatch import stopwatch
 from jaxsir.numerics.validation import InputError, non_negative, one_number, positive
-from jaxsir.report.pages.sir_page import DEFAULT_TITLE, simulation_page
+from jaxsir.report.pages.simulation_page import DEFAULT_TITLE, simulation_page
 from jaxsir.report.words import checked_unit
 from jaxsir.simulation.methods import INVERSE_RATE, METHODS, Model
 from jaxsir.simulation.results import BAD_RATE

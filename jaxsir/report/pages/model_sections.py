@@ -1,56 +1,25 @@
-"""The report of a simulation of any model, by any method."""
+"""What a simulation's report says of any other model or method."""
 
 from functools import partial
-from typing import Any
-
-from jax import Array
 
 from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.models.periods import distributions as periods
 from jaxsir.models.seir import SEIR
-from jaxsir.numerics.validation import InputError
 from jaxsir.numerics.wording import counted, number
-from jaxsir.report.pages import figures, markup
+from jaxsir.report.pages import figures
 from jaxsir.report.pages.markup import Section, note, table, tag
-from jaxsir.report.pages.simulation_findings import findings
-from jaxsir.report.pages.size_section import sizes_section
-from jaxsir.report.plots import simulations as simulation_plots
-from jaxsir.report.plots.simulations import DEFAULT_RUNS, Courses, draw_courses
+from jaxsir.report.plots.simulations import Courses, draw_courses
 from jaxsir.simulation.methods import Model
-from jaxsir.simulation.results import Outbreak, Status, message_for
+from jaxsir.simulation.results import Outbreak
 
 _MOST_COMPARTMENTS = 12
-_METHODS = {
-    "exact": "Every event is simulated exactly.",
-    "tau-leap": "Events are simulated in Poisson steps, which is an approximation.",
-    "sde": "Events are simulated by the diffusion approximation.",
-    "ode": "The model is solved without chance, so every run is the same.",
-}
 
 
-def model_page(
-    key: Array,
-    model: Model,
-    outbreaks: Outbreak,
-    options: dict[str, Any],
-    title: str,
-    unit: str,
-    command: str | None,
-) -> str:
-    """The page's HTML, for the outbreaks that this key and these options of `ensemble` gave."""
-    if (outbreaks.status == Status.INVALID).all():
-        raise InputError(message_for(Status.INVALID, outbreaks))
-    runs, method = len(outbreaks.status), options["method"]
-    courses = simulation_plots.courses_of(key, model, outbreaks.duration[:DEFAULT_RUNS], options)
-    with figures.styled():
-        sections = [
-            *findings(model, outbreaks, method, unit),
-            _model(model),
-            _courses(courses, unit),
-            sizes_section(outbreaks, unit),
-            markup.command_section(command, _METHODS[method]),
-        ]
-    return markup.page("Simulation report", title, f"{counted(runs, 'run')}.", sections)
+def described(
+    model: Model, outbreaks: Outbreak, courses: Courses, unit: str
+) -> tuple[str, list[Section]]:
+    """The page's subtitle, and its sections on the model and on the course of a run."""
+    return f"{counted(len(outbreaks.status), 'run')}.", [_model(model), _courses(courses, unit)]
 
 
 def _model(model: Model) -> Section:

@@ -1,0 +1,69 @@
+"""What a simulation's report says of an SIR model that is simulated exactly."""
+
+from functools import partial
+
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxsir.analysis.sir.assumptions import on_periods
+from jaxsir.models.sir import SIR
+from jaxsir.numerics.wording import counted, number, span
+from jaxsir.report.pages import figures
+from jaxsir.report.pages.markup import Section, bullets
+from jaxsir.report.plots.simulations import Courses, draw_courses
+from jaxsir.simulation.results import Outbreak
+
+_FAMILIES = {
+    dist.Exponential: "exponential",
+    dist.Delta: "fixed",
+    dist.Gamma: "gamma",
+    dist.Weibull: "weibull",
+}
+
+
+def described(
+    model: SIR, outbreaks: Outbreak, courses: Courses, unit: str
+) -> tuple[str, list[Section]]:
+    """The page's subtitle, and its sections on the model and on the course of a run."""
+    people = counted(model.population, "person", "people")
+    subtitle = f"{counted(len(outbreaks.status), 'run')} among {people}, "
+    subtitle += f"from {counted(model.initial, 'case')}"
+    if (mean_period := _mean_period(model)) is not None:
+        subtitle += f", with an R0 of {number(float(model.beta) * mean_period)}"
+    return f"{subtitle}.", [_assumptions(model, unit), _courses(courses, unit)]
+
+
+def _mean_period(model: SIR) -> float | None:
+    mean = float(model.mean_period)
+    return mean if np.isfinite(mean) else None
+
+
+def _assumptions(model: SIR, unit: str) -> Section:
+    period, family = model.period, _FAMILIES.get(type(model.period), "custom")
+    shape = float(period.concentration) if family in ("gamma", "weibull") else None
+    mean = _mean_period(model)
+    immune = f", {int(model.removed):,} already removed," * bool(model.removed)
+    items = [
+        f"All {model.population:,} people mix evenly, and nobody enters or leaves. They start "
+        f"with {int(model.initial):,} newly infected{immune} and the rest susceptible.",
+        f"A case makes infectious contacts at a rate of {number(float(model.beta))} per "
+        f"{unit.removesuffix('s')}, which never changes. Nobody is infected twice.",
+        f"A case is infectious from the moment of infection. {on_periods(family, shape)}"
+        + ("" if mean is None else f" The mean period is {span(float(f'{mean:.4g}'), unit)}."),
+    ]
+    return Section("Assumptions", "What the model assumes", [bullets(items)])
+
+
+def _courses(courses: Courses, unit: str) -> Section:
+    runs = counted(len(courses.runs.infectious), "run")
+    captions = {
+        "infectious": f"The number infectious in the first {runs}. Any that died out at once lie "
+        "along the axis. The deterministic curve is the same model without chance. It is not the "
+        "average of the runs, which may fail to take off, or do so early or late.",
+        "removed": "The number removed so far in the same runs.",
+    }
+    body = [
+        figures.wide(partial(draw_courses, courses, name), f"The number {name}", caption, unit)
+        for name, caption in captions.items()
+    ]
+    return Section("Runs", "The course of an outbreak", body)
