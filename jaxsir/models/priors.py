@@ -29,7 +29,8 @@ from jaxsir.numerics.validation import (
 )
 
 NAMES = ("beta", "R0", "gamma", "mean_period", "shape", "latent")
-TEXTBOOK = (1.0, 0.001)
+# The textbook prior, for beta and for gamma.
+DEFAULT_RATE = (1.0, 0.001)
 DEFAULT_SHAPE = (2.0, 0.5)
 # While an outbreak goes on, the data do not bound beta, so the prior must.
 DEFAULT_ONGOING_R0 = (2.0, 0.5)
@@ -160,7 +161,7 @@ def _one_of(usual: str, alternative: str, given: dict[str, Any]) -> Prior:
     if usual in given and alternative in given:
         raise InputError(f"Give a prior on {usual} or on {alternative}, not on both.")
     name = alternative if alternative in given else usual
-    return _prior(name, given[name]) if name in given else Prior(name, gamma=TEXTBOOK)
+    return _prior(name, given[name]) if name in given else Prior(name, gamma=DEFAULT_RATE)
 
 
 def _given_or_estimated(

@@ -12,7 +12,7 @@ from jaxsir.analysis.calibration.calibrate import calibrated
 from jaxsir.analysis.fitted_model import RefitSummary, Round, Saved, Trials
 from jaxsir.analysis.saving import fit_files
 from jaxsir.analysis.summary import summarise
-from jaxsir.cli.fit_flags import as_object
+from jaxsir.cli.fit_output import as_object
 from tests.support import ALPHA, KEY, assert_mean
 
 # A common source exposes everyone at once, and each falls ill at the rate `onset`, whose prior is

@@ -136,7 +136,7 @@ def test_the_page_of_any_model_describes_major_outbreaks_apart(tmp_path):
 def test_matplotlib_is_loaded_only_to_draw_and_pyplot_never():
     code = (
         "import sys, jaxsir.cli.main; print('matplotlib' in sys.modules); "
-        "from jaxsir.report import figures; from functools import partial; "
+        "from jaxsir.report.pages import figures; from functools import partial; "
         "plot = partial(jaxsir.report.plot_cases, jaxsir.Cases([0, 1], 9))\n"
         "with figures.styled(): figures.wide(plot, '', '', '')\n"
         "print('matplotlib' in sys.modules, 'matplotlib.pyplot' in sys.modules)"

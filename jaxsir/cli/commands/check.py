@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import jaxsir
 from jaxsir.analysis.checking.check import DEFAULT_REPLICATES, checked_request
 from jaxsir.analysis.checking.result import as_text
-from jaxsir.cli import common, reporting
-from jaxsir.cli.fit_flags import FitFlags, as_object
+from jaxsir.cli import common, fit_output, reporting
+from jaxsir.cli.fit_flags import FitFlags
 from jaxsir.cli.flags import option, with_flags
 from jaxsir.numerics.validation import InputError
 
@@ -40,9 +40,9 @@ def check(
     seconds = {name: fit.seconds[name] + result.seconds[name] for name in fit.seconds}
     if flags.as_json:
         added = {"seed": flags.seed_after(fit), "warnings": result.warnings, "seconds": seconds}
-        common.print_json(as_object(fit) | added | _as_object(result))
+        common.print_json(fit_output.as_object(fit) | added | _as_object(result))
     else:
-        print(f"{flags.as_text([fit])}\n\n{as_text(result)}")
+        print(f"{fit_output.as_text(flags.source, [fit])}\n\n{as_text(result)}")
     common.print_notes(result.warnings, seconds, fit.cases)
     reporting.report_fit(flags, fit, check=result)
 

@@ -9,8 +9,8 @@ import typer
 import jaxsir
 from jaxsir.analysis.forecasting.forecast import checked_request
 from jaxsir.analysis.summary import Summary, describe
-from jaxsir.cli import common, reporting
-from jaxsir.cli.fit_flags import FitFlags, as_object
+from jaxsir.cli import common, fit_output, reporting
+from jaxsir.cli.fit_flags import FitFlags
 from jaxsir.cli.flags import with_flags
 from jaxsir.numerics.validation import InputError
 
@@ -47,9 +47,9 @@ def forecast(
     seconds = {name: fit.seconds[name] + result.seconds[name] for name in fit.seconds}
     if flags.as_json:
         added = {"warnings": result.warnings, "seconds": seconds, "forecast": _as_object(result)}
-        common.print_json(as_object(fit) | {"seed": flags.seed_after(fit)} | added)
+        common.print_json(fit_output.as_object(fit) | {"seed": flags.seed_after(fit)} | added)
     else:
-        print(f"{flags.as_text([fit])}\n\n{_as_text(result)}")
+        print(f"{fit_output.as_text(flags.source, [fit])}\n\n{_as_text(result)}")
     common.print_notes(result.warnings, seconds, fit.cases)
     reporting.report_fit(flags, fit, forecast=result)
 
