@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxsir.data.columns.running_totals import array_warnings
 from jaxsir.data.intervals.incidence import Incidence, incidence_of
 from jaxsir.data.intervals.record import from_arrays
 from jaxsir.data.options import ReadOptions
@@ -77,6 +78,8 @@ class Cases:
         record = from_arrays(removal_times, counts, options)
         if counts is not None and record.times.values.dtype.kind != "M":
             record = record._replace(times=counted_on(record.times, None))
+        if record.counts is not None:
+            record = record._replace(warnings=array_warnings(record.times.values, record.counts))
         self._fill(attributes_of(incidence_of(record, options), population))
 
     @property

@@ -293,6 +293,15 @@ def test_each_places_running_total_is_differenced_apart(read):
         assert curve(read(table, cumulative=True, sum=True)) == [1, 6, 2, 1]
 
 
+def test_an_array_that_looks_like_a_running_total_gets_a_warning():
+    assert "cumulative=True" in Cases(range(12), 1000, counts=TOTALS).warnings[0]
+
+
+def test_a_format_of_numbered_dates_picks_their_column(read):
+    cases = read(lines("date,day,n / 44299,0,1 / 44300,1,4"), date_format="excel")
+    assert (cases.column, cases.when(0)) == ("date", "2021-04-13")
+
+
 def test_a_growing_outbreak_is_not_refused_for_rising(read):
     rising = [1, 1, 2, 3, 3, 5, 8, 9, 14, 20]
     assert read(daily("date,cases", rising), until="2021-01-13").count == 66

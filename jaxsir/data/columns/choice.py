@@ -12,7 +12,7 @@ import numpy as np
 from jaxsir.data.cells import MISSING, Column, Duration, Unusable, by_index, listed
 from jaxsir.data.columns.date_parts import Parts, is_year, parts_of
 from jaxsir.data.columns.series import combined, series_of
-from jaxsir.data.options import NO_COUNTS, ReadOptions
+from jaxsir.data.options import EXCEL, NO_COUNTS, UNIX, ReadOptions
 from jaxsir.data.tables.table import Field, Kind, Table
 from jaxsir.data.tables.vocabulary import (
     Meaning,
@@ -23,6 +23,7 @@ from jaxsir.data.tables.vocabulary import (
     names_a_person,
     words,
 )
+from jaxsir.data.times.dates import formatted
 from jaxsir.data.times.values import read_times
 from jaxsir.numerics.validation import InputError
 
@@ -85,6 +86,9 @@ def _only_times(fields: list[Field], table: Table, options: ReadOptions) -> Fiel
     candidates = _time_candidates([f for f in fields if not is_year(f)], may_have_counts)
     candidates = candidates or _time_candidates(fields, may_have_counts)
     candidates = _finest_parts(table, candidates, options)
+    if (numbered := options.date_format) in (EXCEL, UNIX):
+        dated = [f for f in candidates if all(_is_recent(cell, numbered) for cell in f.sample)]
+        candidates = dated or candidates
     if len(candidates) == 1:
         return candidates[0]
     if not candidates:
@@ -98,6 +102,12 @@ def _only_times(fields: list[Field], table: Table, options: ReadOptions) -> Fiel
     if may_have_counts and any(_could_be_counts(field) for field in fields):
         cure += ", and --count-column if another holds the number of cases at each time"
     raise InputError(f"The times could be in any of the columns {listed(candidates)}. {cure}.")
+
+
+def _is_recent(cell: str, date_format: str) -> bool:
+    """Whether a number is a likely date. Small ones, such as days of the outbreak, are not."""
+    moment = formatted(cell, date_format)
+    return moment is not None and moment.local.year > (1970 if date_format == UNIX else 1910)
 
 
 def _finest_parts(table: Table, candidates: list[Field], options: ReadOptions) -> list[Field]:

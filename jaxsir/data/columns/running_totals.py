@@ -36,9 +36,7 @@ def doubts(field: Field, counts: np.ndarray, is_said: bool, is_ongoing: bool) ->
         raise InputError(f"The counts in column {field} look like a running total. {_CURE}")
     if len(np.unique(known)) < 3 or not _keeps_rising(counts):
         return ()
-    # New cases are never so steady as the last quarter of a total that has levelled off.
-    tail = known[-1 - max(2, len(known) // 4) :]
-    levels_off = len(known) > 5 and known[-1] >= 10 and np.ptp(tail) <= 0.15 * known[-1]
+    levels_off = _levels_off(known)
     if levels_off and not is_ongoing:
         raise InputError(
             f"The counts in column {field} rise and level off, like a running total. {_CURE}"
@@ -49,6 +47,17 @@ def doubts(field: Field, counts: np.ndarray, is_said: bool, is_ongoing: bool) ->
     return (
         f"The counts in column {field} hardly ever fall, so they may be a running total"
         f"{unfinished}. {_CURE}",
+    )
+
+
+def array_warnings(times: np.ndarray, counts: np.ndarray) -> tuple[str, ...]:
+    """What `Cases`, which has no headings and no flags, says of a running total."""
+    in_order = counts[np.argsort(times)]
+    if not (_levels_off(in_order[in_order > 0]) and _keeps_rising(in_order)):
+        return ()
+    return (
+        "The counts rise and level off, like a running total, and are read as new cases. For a "
+        "running total, use read_cases with cumulative=True.",
     )
 
 
@@ -110,6 +119,13 @@ def _keeps_rising(counts: np.ndarray) -> bool:
         longest_rise[place : place + 1] = [count]
     fallen = -np.minimum(np.diff(known), 0).sum()
     return len(longest_rise) >= 0.85 * len(known) or fallen <= 0.2 * known[-1]
+
+
+def _levels_off(known: np.ndarray) -> bool:
+    """Whether the last quarter of rising counts adds little. New cases are never so steady."""
+    tail = known[-1 - max(2, len(known) // 4) :]
+    rises = len(known) > 5 and known[-1] >= max(10, 2 * known[0])
+    return bool(rises and np.ptp(tail) <= 0.15 * known[-1])
 
 
 def _check_fall(
