@@ -7,6 +7,7 @@ by a sign and a shear, so densities over logs need no further Jacobian.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -77,7 +78,16 @@ class Prior:
             return jax.random.gamma(key, self.gamma[0], shape) / self.gamma[1]
         if self.other is None:
             return jnp.full(shape, self.value, float)
-        return jnp.asarray(self.other.unpack().sample(key, shape), float)
+        law = self.other.unpack()
+        try:
+            return jnp.asarray(law.sample(key, shape), float)
+        except ImportError as error:
+            raise InputError(f"NumPyro cannot draw from the prior on {self.on}. {error}") from None
+        except NotImplementedError:
+            raise InputError(
+                f"The prior on {self.on} must be one that can be drawn from, and this "
+                f"{type(law).__name__} is not. For a flat prior, use dist.Uniform(low, high)."
+            ) from None
 
     def __str__(self) -> str:
         if self.gamma is not None:
@@ -211,13 +221,11 @@ def _prior(name: str, prior: Any) -> Prior:
             return Prior(name, other=pack(dist.Uniform(low, high, validate_args=False)))
         if low == 0:
             return Prior(name, gamma=(np.asarray(1.0), np.asarray(0.0)))
-    try:
-        jax.eval_shape(lambda: laws.log_density(prior, prior.sample(jax.random.key(0))))
-    except ImportError as error:
-        raise InputError(f"NumPyro cannot draw from the prior on {name}. {error}") from None
-    except NotImplementedError:
         raise InputError(
-            f"The prior on {name} must have a density and be one that can be drawn from, and this "
-            f"{type(prior).__name__} is not. For a flat prior, use dist.Uniform(low, high)."
-        ) from None
+            f"A flat prior on {name} must start at 0 or have an end: use dist.Uniform(low, high)."
+        )
+    try:
+        jax.eval_shape(partial(laws.log_density, prior), 1.0)
+    except NotImplementedError:
+        raise InputError(f"The prior on {name} must have a density, and this has none.") from None
     return Prior(name, other=pack(prior))

@@ -81,8 +81,20 @@ def parse(text: str) -> Expression:
     if max(accumulate((part == "(") - (part == ")") for part in parts), default=0) > _MOST_DEPTH:
         raise _refusal(text, f"its brackets are more than {_MOST_DEPTH} deep")
 
+    def is_word(node: ast.expr, word: Any) -> bool:
+        return isinstance(node, ast.Name) and words[int(node.id[1:])] == word
+
     def opened(node: ast.expr) -> tuple[Any, list[ast.expr]]:
         match node:
+            # A small chance, written as 1 less a number near 1, would round to 0.
+            case ast.BinOp(one, ast.Sub(), ast.Call(name, [power], [])) if is_word(
+                one, 1
+            ) and is_word(name, "exp"):
+                return _one_less_exp, [power]
+            case ast.BinOp(
+                one, ast.Sub(), ast.BinOp(ast.BinOp(other, ast.Sub(), chance), ast.Pow(), times)
+            ) if is_word(one, 1) and is_word(other, 1):
+                return _chance_of_any, [chance, times]
             case ast.Name(label):
                 return words[int(label[1:])], []
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
@@ -90,9 +102,9 @@ def parse(text: str) -> Expression:
             case ast.UnaryOp(sign, operand):
                 return _OPERATORS[type(sign)], [operand]
             case ast.Call(ast.Name(label), operands, []):
-                if function := _FUNCTIONS.get((name := words[int(label[1:])], len(operands))):
+                if function := _FUNCTIONS.get((word := words[int(label[1:])], len(operands))):
                     return function, operands
-                raise _refusal(text, f"there is no function {name} of {len(operands)} value(s)")
+                raise _refusal(text, f"there is no function {word} of {len(operands)} value(s)")
         raise SyntaxError
 
     steps = []
@@ -108,6 +120,17 @@ def parse(text: str) -> Expression:
         raise _refusal(text, "it is nested too deeply") from None
     names = dict.fromkeys(step for step in reversed(steps) if isinstance(step, str))
     return Expression(tuple(reversed(steps)), tuple(names), text)
+
+
+def _one_less_exp(power: Any) -> Any:
+    return -jnp.expm1(power)
+
+
+def _chance_of_any(chance: Any, times: Any) -> Any:
+    """1 - (1 - chance)^times."""
+    is_small = jnp.abs(chance) < 0.5
+    small = -jnp.expm1(times * jnp.log1p(-jnp.where(is_small, chance, 0.0)))
+    return jnp.where(is_small, small, 1 - jnp.power(1 - chance, times))
 
 
 def _number(digits: str, text: str) -> float:

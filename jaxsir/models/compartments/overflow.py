@@ -15,13 +15,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxsir.models.compartments.structure import Rate
 from jaxsir.numerics.validation import is_traced
 
 # XLA may divide by multiplying by a reciprocal, so the range is kept clear of its ends.
 _MARGIN = 4
+# The length that bounds assume of an array that is summed or multiplied.
+_MOST_TERMS = 8
+_REDUCTIONS = ("reduce_sum", "cumsum", "reduce_prod", "cumprod", "dot_general")
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _SAME_VALUE = ("convert_element_type", "broadcast_in_dim", "copy", "stop_gradient")
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -51,10 +54,13 @@ def size_of(value: Any) -> Size:
 
 
 def _traced(rate: Rate, values: Sequence[Any]) -> ClosedJaxpr:
+    """The operations. Given Python floats, their constants keep values beyond the range."""
+
     def function(*values: Any) -> Array:
         return jnp.asarray(rate.function(**dict(zip(rate.names, values, strict=True))), float)
 
-    return jax.make_jaxpr(function)(*values)
+    with np.errstate(over="ignore"):
+        return jax.make_jaxpr(function)(*values)
 
 
 def _in_double(rate: Rate, shapes: Sequence[tuple[int, ...]]) -> ClosedJaxpr:
@@ -81,10 +87,25 @@ def _walk(
         operands = [read(name) for name in step.invars]
         if inner := _CALLS.get(step.primitive.name):
             results = _walk(step.params[inner], operands, lift, apply)
+        elif step.primitive.name == "cond":
+            results = _walk_branches(step, operands, lift, apply)
         else:
             results = apply(step, *operands)
         known.update(zip(step.outvars, results, strict=True))
     return [read(name) for name in jaxpr.outvars]
+
+
+def _walk_branches(
+    step: JaxprEqn, operands: list[Any], lift: Callable[[Any], Any], apply: Callable[..., Any]
+) -> list[Any]:
+    """A rate has no effects, so every branch of a `cond` may be taken, and one result selected."""
+    index, *inputs = operands
+    taken = [_walk(branch, inputs, lift, apply) for branch in step.params["branches"]]
+    results = []
+    for out, cases in zip(step.outvars, zip(*taken, strict=True), strict=True):
+        select = jax.make_jaxpr(lax.select_n)(step.invars[0].aval, *[out.aval] * len(cases))
+        results += _walk(select, [index, *cases], lift, apply)
+    return results
 
 
 def _plainly(step: JaxprEqn, *operands: Any) -> list[Array]:
@@ -98,20 +119,12 @@ def _power_in(step: JaxprEqn) -> float | None:
 
 
 @lru_cache(maxsize=1024)
-def _operations(rate: Rate) -> ClosedJaxpr:
-    try:
-        return _in_double(rate, [()] * len(rate.names))
-    except TypeError:
-        # A function with types of its own may suit only the working precision.
-        return _traced(rate, [0.0] * len(rate.names))
-
-
-@lru_cache(maxsize=1024)
 def guarded(rate: Rate, sizes: tuple[Size, ...], dtype: np.dtype) -> Rate:
     """`rate`, marked if some part of it may be lost, for values of these sizes."""
     limits = np.finfo(dtype)
     constants: list[Size] = []
     parts: list[Size] = []
+    loops: list[Jaxpr] = []
 
     def lift(value: Any) -> Size:
         constants.append(size_of(value))
@@ -119,14 +132,19 @@ def guarded(rate: Rate, sizes: tuple[Size, ...], dtype: np.dtype) -> Rate:
 
     def apply(step: JaxprEqn, *operands: Size) -> list[Size]:
         parts.extend(operands)
+        loops.extend(jaxprs_in_params(step.params))
         return [_bounded(step, operands, limits.nmant + 1)] * len(step.outvars)
 
     def may_be_lost(size: Size) -> bool:
         return not limits.minexp + _MARGIN < size.least <= size.most < limits.maxexp - _MARGIN
 
-    _walk(_operations(rate), sizes, lift, apply)
-    is_wide = any(map(may_be_lost, constants))
-    return rate._replace(is_watched=is_wide or any(map(may_be_lost, parts)), is_wide=is_wide)
+    traced = _traced(rate, [0.0] * len(rate.names))
+    _walk(traced, sizes, lift, apply)
+    is_beyond = any(each.least < limits.minexp or each.most > limits.maxexp for each in constants)
+    # A loop cannot be traced in one precision and run in another, and JAX would go on using an
+    # array in the precision in which it was traced.
+    is_wide = is_beyond and not (loops or traced.consts)
+    return rate._replace(is_watched=any(map(may_be_lost, constants + parts)), is_wide=is_wide)
 
 
 def _bounded(step: JaxprEqn, operands: Sequence[Size], digits: int) -> Size:
@@ -153,6 +171,10 @@ def _bounded(step: JaxprEqn, operands: Sequence[Size], digits: int) -> Size:
             ends = [2 ** min(last.most, 99) * end for end in (base.least, 0, base.most)]
             ends += [-end for end in ends] * last.signed
             return Size(min(ends), max(ends), base.signed or name == "expm1")
+        case "reduce_sum" | "cumsum":
+            return Size(least - digits * signed, most + _MOST_TERMS, signed)
+        case "reduce_prod" | "cumprod" | "dot_general":
+            return Size(min(least, 0) * _MOST_TERMS, max(most, 0) * _MOST_TERMS + 1, signed)
         case "log":
             return Size(-digits, 10, True)
     if name in (*_SAME_VALUE, "abs", "neg", "min", "max", "select_n"):
@@ -186,7 +208,7 @@ def _watched(losses: list[Array], step: JaxprEqn, *operands: Any) -> list[Array]
     """An operation's results. Where they overflowed or underflowed is added to `losses`."""
     results, name = _plainly(step, *operands), step.primitive.name
     scales = name in ("mul", "div", "pow", "exp", "exp2") or _power_in(step) is not None
-    if (scales or name in ("add", "sub", "expm1")) and _is_real(results[0]):
+    if (scales or name in ("add", "sub", "expm1", *_REDUCTIONS)) and _is_real(results[0]):
         lost = ~(abs(results[0]) < 2.0 ** (jnp.finfo(results[0].dtype).maxexp - _MARGIN))
         if scales:
             lost |= reduce(jnp.logical_and, (each != 0 for each in operands), results[0] == 0)
@@ -279,7 +301,10 @@ def _widely(step: JaxprEqn, *operands: Any) -> list[Any]:
 
     def checked(result: Array) -> Any:
         where = is_lost if jnp.shape(is_lost) == result.shape else jnp.any(is_lost)
-        return _split(jnp.where(where, jnp.nan, result)) if _is_real(result) else result
+        if not _is_real(result):
+            return result
+        overflows = jnp.isinf(result) & (name in _REDUCTIONS)
+        return _split(jnp.where(where | overflows, jnp.nan, result))
 
     return [checked(result) for result in _plainly(step, *plain)]
 
@@ -315,7 +340,17 @@ def _by_rule(step: JaxprEqn, *operands: Any) -> Any:
         case "exp" | "exp2":
             return _two_to(_joined(first) / (math.log(2) if name == "exp" else 1))
         case "log":
-            near = jnp.clip(first.exponent, -64, 64)
-            rest = jnp.where(first.fraction == 0, 0, first.exponent - near) * math.log(2)
-            return _split(jnp.log(_joined(_Wide(first.fraction, near))) + rest)
+            return _log(first)
+        case "expm1" | "log1p":
+            # Far from 0 the 1 is lost, and close to it either function is the identity.
+            value = _joined(first)
+            far = _log(first) if name == "log1p" else _two_to(value / math.log(2))
+            near = _chosen(first.exponent < -64, first, _split(_plainly(step, value)[0]))
+            return _chosen(value > (2.0**64 if name == "log1p" else 64), far, near)
     return None
+
+
+def _log(wide: _Wide) -> _Wide:
+    near = jnp.clip(wide.exponent, -64, 64)
+    rest = jnp.where(wide.fraction == 0, 0, wide.exponent - near) * math.log(2)
+    return _split(jnp.log(_joined(_Wide(wide.fraction, near))) + rest)

@@ -6,6 +6,7 @@ reaches far into both tails. A discrete law is summed, and a mixture is taken pa
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.nn import logsumexp
+from numpyro.distributions.transforms import AbsTransform, AffineTransform
 
 from jaxsir.models.periods import support as laws
 from jaxsir.numerics.packing import Packed, Shape, pack
@@ -48,14 +50,16 @@ def rule_for(period: dist.Distribution, nodes: int) -> Rule:
 
 @jax.jit(static_argnames="batch")
 def means(periods: Packed, batch: Shape) -> Array:
-    """The mean of each of a batch: infinite if its far tail counts, and NaN if the rule is poor."""
+    """The mean of each of a batch: infinite if it diverges, and NaN if the rule cannot tell."""
 
     def mean(period: Packed) -> Array:
         rule = rule_for(period.unpack(), _MEAN_NODES)
         terms = jnp.exp(rule.log_weights + jnp.log(rule.lengths))
         is_far = rule.lengths > jnp.finfo(terms.dtype).max ** 0.3
-        is_endless = jnp.where(is_far, terms, 0).sum() > _LARGEST_TAIL * terms.sum()
-        return jnp.where(is_endless, jnp.inf, jnp.where(rule.is_accurate, terms.sum(), jnp.nan))
+        tail = jnp.where(is_far, terms, 0).sum() / terms.sum()
+        # Where the mean only just diverges, the far tail holds a quarter of the sum.
+        is_known = rule.is_accurate & (tail <= _LARGEST_TAIL)
+        return jnp.where(tail > 0.2, jnp.inf, jnp.where(is_known, terms.sum(), jnp.nan))
 
     if not batch:
         return mean(periods)
@@ -68,12 +72,14 @@ def _rule(law: dist.Distribution, nodes: int, to_length: Callable[[Array], Array
         return Rule(to_length(jnp.asarray(law.v, float))[None], jnp.zeros(1), jnp.zeros(()))
     if isinstance(law, dist.TransformedDistribution):
         # A transformed law may declare a wider support than it fills, and its base does not.
-        base, (first, *rest) = pack(law.base_dist).unpack(), law.transforms
+        base, steps = pack(law.base_dist).unpack(), law.transforms
         # Over the whole line a fold would be a kink, but the folded density itself is smooth.
-        is_fold = isinstance(first, dist.transforms.AbsTransform) and not laws.is_composite(base)
+        at = next((i for i, step in enumerate(steps) if type(step) is not AffineTransform), 0)
+        is_fold = type(steps[at]) is AbsTransform and not laws.is_composite(base)
         if is_fold and base.support is dist.constraints.real:
-            forward = dist.transforms.ComposeTransform(rest)
-            folded = dist.FoldedDistribution(base, validate_args=False)
+            forward = dist.transforms.ComposeTransform(steps[at + 1 :])
+            shifted = dist.TransformedDistribution(base, steps[:at]) if at else base
+            folded = dist.FoldedDistribution(shifted, validate_args=False)
             return _continuous(folded, nodes, lambda x: to_length(forward(x)))
         forward = dist.transforms.ComposeTransform(law.transforms)
         return _rule(base, nodes, lambda x: to_length(forward(x)))
@@ -92,11 +98,17 @@ def _rule(law: dist.Distribution, nodes: int, to_length: Callable[[Array], Array
 
 def _continuous(law: dist.Distribution, nodes: int, to_length: Callable[[Array], Array]) -> Rule:
     onto_support = dist.biject_to(laws.declared(law))
+    is_folded = type(law) is dist.FoldedDistribution
+    density = partial(laws.log_density, law) if is_folded else law.log_prob
 
     def chart(points: Array) -> tuple[Array, Array]:
         values = onto_support(points)
         slope = onto_support.log_abs_det_jacobian(points, values)
-        return to_length(values), law.log_prob(values) + slope
+        lengths = to_length(values)
+        # A node that a fold or a square takes exactly to 0 would be screened out, with its weight.
+        is_zero = (lengths == 0) & (abs(points) < 1)
+        lengths = jnp.where(is_zero, jnp.finfo(lengths.dtype).tiny ** 0.8, lengths)
+        return lengths, density(values) + slope
 
     return _integrated(chart, nodes)
 

@@ -34,7 +34,10 @@ def declared(law: dist.Distribution) -> dist.constraints.Constraint:
 
 def is_composite(law: dist.Distribution) -> bool:
     """Whether the support of `law` must be found from its parts."""
-    return type(_unwrapped(law)) in _COMPOSITE
+    law = _unwrapped(law)
+    if isinstance(law, dist.MixtureSameFamily):
+        return is_composite(law.component_distribution)
+    return type(law) in _COMPOSITE
 
 
 def innermost(law: dist.Distribution) -> list[dist.Distribution]:
@@ -58,7 +61,8 @@ def onto_support(law: dist.Distribution) -> transforms.Transform:
     """A map from the whole line onto the values of `law`."""
     if type(law) is dist.TransformedDistribution:
         steps = _steps(law.transforms)
-        if not any(isinstance(step, transforms.AbsTransform) for step in steps):
+        is_folded = any(isinstance(step, transforms.AbsTransform) for step in steps)
+        if not (is_folded or is_composite(law.base_dist)):
             return transforms.ComposeTransform([onto_support(law.base_dist), *steps])
     return dist.biject_to(dist.constraints.positive if is_composite(law) else declared(law))
 
@@ -66,7 +70,9 @@ def onto_support(law: dist.Distribution) -> transforms.Transform:
 def bounds(law: dist.Distribution) -> tuple[Any, Any]:
     """The least and greatest values of `law`, which may be infinite."""
     law = _unwrapped(law)
-    if isinstance(law, dist.MixtureSameFamily) and is_composite(law.component_distribution):
+    if type(law) is dist.Delta:
+        return law.v, law.v
+    if isinstance(law, dist.MixtureSameFamily) and is_composite(law):
         parts = law.component_distribution
         low, high = (jnp.broadcast_to(end, parts.batch_shape) for end in bounds(parts))
         return low.min(-1), high.max(-1)
@@ -89,8 +95,9 @@ def _image(ends: tuple[Any, Any], transform: transforms.Transform) -> tuple[Any,
     if isinstance(transform, transforms.AbsTransform):
         low = jnp.where((ends[0] < 0) & (ends[1] > 0), 0, low)
     if isinstance(transform, transforms.PowerTransform):
-        # It is defined for positive values alone.
-        low = jnp.where(ends[0] < 0, -np.inf, low)
+        # Of negative values, only an even power is sure to be a positive number.
+        nearest = jnp.where(ends[1] > 0, 0, low)
+        low = jnp.where(ends[0] < 0, jnp.where(transform.exponent % 2 == 0, nearest, -np.inf), low)
     return low, high
 
 
@@ -108,7 +115,7 @@ def log_density(law: dist.Distribution, values: Array) -> Array:
         parts = (log_density(part, values) for part in law.component_distributions)
         terms = jnp.stack(jnp.broadcast_arrays(*parts), -1)
         return _log_total(jax.nn.log_softmax(law.mixing_distribution.logits) + terms)
-    if isinstance(law, dist.MixtureSameFamily) and is_composite(law.component_distribution):
+    if isinstance(law, dist.MixtureSameFamily) and is_composite(law):
         terms = log_density(law.component_distribution, values[..., None])
         return _log_total(jax.nn.log_softmax(law.mixing_distribution.logits) + terms)
     if type(law) not in _COMPOSITE:
@@ -128,8 +135,9 @@ def log_density(law: dist.Distribution, values: Array) -> Array:
     margin = jnp.minimum(1, (high - low) / 2)
     values = jnp.where(inside, values, jnp.clip(1.0, low + margin, high - margin))
     before = last.inv(values)
-    density = log_density(base, before) - last.log_abs_det_jacobian(before, values)
-    return jnp.where(inside, density, -jnp.inf)
+    signs = (1, -1) if isinstance(last, transforms.PowerTransform) else (1,)
+    density = _log_total(jnp.stack([log_density(base, sign * before) for sign in signs], -1))
+    return jnp.where(inside, density - last.log_abs_det_jacobian(before, values), -jnp.inf)
 
 
 def _steps(chain: list[transforms.Transform]) -> list[transforms.Transform]:
