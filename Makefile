@@ -1,16 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Each worker takes a run of neighbouring tests, which share their compiled programs.
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-long lint wheel-check studies benchmark
+.PHONY: demo test test-all test-long lint wheel-check studies benchmark
 
 demo: .venv/installed
 	$(BIN)/jaxsir fit abakaliki --report abakaliki.html
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(PYTEST) --quick-compile
+
+# This repeats the quick tests, compiled as a user's programs are.
+test-all: .venv/installed-dev
+	$(PYTEST) -m "not long"
 
 test-long: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -m long
+	$(PYTEST) -m long
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

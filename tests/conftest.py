@@ -1,5 +1,8 @@
 import gc
+import os
 import sys
+import time
+from pathlib import Path
 
 import jax
 import pytest
@@ -18,6 +21,38 @@ settings.register_profile(
 settings.load_profile("seeded")
 # Tracing makes many objects that last, and frequent collections would visit them all.
 gc.set_threshold(50_000)
+
+# JAX keeps a separate set of programs for each value of these, so a switch need discard none.
+OPTIMISED, BACKEND = jax.make_user_context(True), jax.make_user_context("cpu")
+MAPPINGS = Path("/proc/self/maps")
+# Linux allows a process 65,530 by default.
+MOST_MAPPINGS = 30_000
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick-compile",
+        action="store_true",
+        help="Compile without LLVM's optimisations in tests marked `compile_bound`.",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("quick_compile"):
+        flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+        # The older emitters compile faster. Later releases drop the flag, and XLA aborts on a
+        # flag that it does not know.
+        if jax.__version_info__ < (0, 11):
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    is_marked = item.get_closest_marker("compile_bound") is not None
+    is_quick = is_marked and item.config.getoption("quick_compile")
+    OPTIMISED.set_global(not is_quick)
+    jax.config.update("jax_disable_most_optimizations", is_quick)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -40,18 +75,26 @@ def as_on_an_accelerator(monkeypatch):
     """A function that switches to the lockstep form of every loop, still run on the CPU."""
 
     def switch():
-        jax.clear_caches()
+        BACKEND.set_global("gpu")
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     yield switch
-    jax.clear_caches()
+    BACKEND.set_global("cpu")
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_compiled_programs():
     """Each program holds memory mappings, and a process may have only so many."""
+    start = time.monotonic()
     yield
-    jax.clear_caches()
+    # Counting them takes longer than most tests do, and those have compiled next to nothing.
+    may_have_compiled = time.monotonic() - start > 0.5
+    if (
+        may_have_compiled
+        and MAPPINGS.exists()
+        and MAPPINGS.read_bytes().count(b"\n") > MOST_MAPPINGS
+    ):
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -37,6 +37,11 @@ def first_quick(cases):
     return [pytest.param(*row, marks=[pytest.mark.long] * (at > 0)) for at, row in enumerate(rows)]
 
 
+def thorough(*values, **options):
+    """A case for `parametrize` that `make test` leaves to `make test-all`."""
+    return pytest.param(*values, marks=pytest.mark.thorough, **options)
+
+
 def monte_carlo_error(draws, statistic="mean"):
     return float(array_stats.mcse(draws, method=statistic))
 

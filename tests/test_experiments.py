@@ -7,6 +7,8 @@ from experiments.studies import NAMES
 from experiments.studies.__main__ import run
 from tests.support import REFERENCE, Z, cases_named, monte_carlo_error, name_of
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_study_gives_a_figure_and_a_finding_with_its_error(name, tmp_path, capsys):

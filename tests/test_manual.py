@@ -38,6 +38,7 @@ def run_line(line, command):
     "page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name
 )
 @pytest.mark.filterwarnings("ignore::jaxsir.FitWarning")
+@pytest.mark.thorough
 def test_every_code_block_runs(page, command, capsys, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     names, blocks = {}, BLOCK.findall(page.read_text())

@@ -11,6 +11,8 @@ from jaxsir.analysis.ensembles import branching_process
 from jaxsir.numerics.trees import pick
 from tests.support import KEY, Z
 
+pytestmark = pytest.mark.compile_bound
+
 
 @pytest.mark.parametrize(
     ("model", "expected"),

@@ -45,6 +45,7 @@ def test_the_ranks_of_the_true_values_are_uniform(population, options):
     assert result.passed == (least_p_value(result) > 0.01 / len(result.uniformity))
 
 
+@pytest.mark.thorough
 def test_a_kernel_broken_on_purpose_fails():
     def counts_the_index_case(key, state, *, posterior):
         """R0's conditional, but with n infections where there are n - 1."""

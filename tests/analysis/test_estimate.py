@@ -16,6 +16,8 @@ from jaxsir.likelihood.removals import removals_of
 from jaxsir.numerics.validation import InputError
 from tests.support import KEY, REFERENCE, Z, assert_mean, cases_named, major_outbreak
 
+pytestmark = pytest.mark.compile_bound
+
 
 def log_likelihood_of(cases):
     """Of log beta and log gamma, with nothing truncated."""

@@ -13,7 +13,14 @@ import jaxsir
 from jaxsir import FitWarning, mcmc
 from jaxsir.analysis.fitting import fit as fitting
 from jaxsir.numerics import machine
-from tests.support import KEY, assert_equal_trees, assert_same_posterior, cases_named, first_quick
+from tests.support import (
+    KEY,
+    assert_equal_trees,
+    assert_same_posterior,
+    cases_named,
+    first_quick,
+    thorough,
+)
 
 ABAKALIKI = cases_named("abakaliki")
 GAMMA_2 = {"period": "gamma", "shape": 2}
@@ -86,7 +93,7 @@ def test_fifty_draws_and_fifty_more_equal_a_hundred_on_any_number_of_cores(sampl
 
 
 @pytest.mark.parametrize(
-    "options", [{"draws": 1, "warmup": 0}, {"draws": 30, "chains": 1, "warmup": 3}]
+    "options", [{"draws": 1, "warmup": 0}, thorough({"draws": 30, "chains": 1, "warmup": 3})]
 )
 @pytest.mark.parametrize("sampler", first_quick(["exact", "hamiltonian"]))
 def test_a_short_run_says_that_it_has_not_converged(sampler, options):
@@ -149,7 +156,7 @@ def test_a_grid_of_latent_periods_gives_each_ones_own_fit():
             "One case.*prior.*--mean-period",
             marks=pytest.mark.long,
         ),
-        (jaxsir.Cases(np.linspace(0, 3, 12), 12), {}, "Everyone.*prior.*--prior-r0"),
+        thorough(jaxsir.Cases(np.linspace(0, 3, 12), 12), {}, "Everyone.*prior.*--prior-r0"),
         (ABAKALIKI, {"period": "gamma", "shape": "estimate"}, "shape.*prior.*--prior-shape"),
         pytest.param(
             ABAKALIKI,

@@ -16,10 +16,10 @@ from tests.support import (
     Z,
     assert_same_posterior,
     cases_named,
-    first_quick,
     major_outbreak,
     monte_carlo_error,
     name_of,
+    thorough,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsir.FitWarning")
@@ -35,15 +35,16 @@ def assert_moments(draws, mean, sd, *, reference_error=0.0):
 
 
 def reference_runs():
-    """Each entry with every sampler that suits it. One exact and one augmented run are quick."""
+    """Each entry with every sampler that suits it. CI has one exact and one augmented run."""
     for entry in REFERENCE["posteriors"]:
         is_markov, is_plain = entry["period"] == "exponential", not entry["resolution"]
         samplers = ["combined", *CLASSIC] + ["hamiltonian"] * ("until" not in entry)
         samplers += ["exact"] * is_markov + ["exact-imputed"] * (is_markov and not is_plain)
         for sampler in samplers:
-            is_quick = sampler in ("exact", "combined") and entry["data"] == "abakaliki"
-            is_quick &= "until" not in entry or "prior_gamma" in entry
-            marks = [pytest.mark.long] * (not is_quick)
+            is_in_ci = sampler in ("exact", "combined") and entry["data"] == "abakaliki"
+            is_in_ci &= "until" not in entry or "prior_gamma" in entry
+            is_slow = "until" in entry or (sampler == "exact" and entry["resolution"] > 1)
+            marks = [pytest.mark.thorough] * is_slow if is_in_ci else [pytest.mark.long]
             yield pytest.param(entry, sampler, id=f"{name_of(entry)}-{sampler}", marks=marks)
 
 
@@ -66,7 +67,9 @@ def test_every_sampler_matches_the_reference(entry, sampler):
         assert is_over.mean() == pytest.approx(entry["probability_over"], abs=bound)
 
 
-@pytest.mark.parametrize("sampler", first_quick(["exact", "collapsed"]))
+@pytest.mark.parametrize(
+    "sampler", [thorough("exact"), pytest.param("collapsed", marks=pytest.mark.long)]
+)
 def test_the_examples_of_oneill_and_roberts_match_quadrature(sampler):
     """Their 1999 examples: five cases among ten, and Abakaliki under improper priors."""
     small = jaxsir.Cases([0, 1.52292, 1.55004, 1.93064, 2.67492], 10)
@@ -101,7 +104,7 @@ def test_one_case_has_its_closed_form_posterior(sampler):
 
 @pytest.mark.parametrize(
     ("sampler", "draws"),
-    [("exact", 5_000), pytest.param("combined", 100_000, marks=pytest.mark.long)],
+    [thorough("exact", 5_000), pytest.param("combined", 100_000, marks=pytest.mark.long)],
 )
 def test_with_everyone_infected_both_modes_get_their_weight(sampler, draws, x64):
     cases = cases_named("teaching_all_infected.txt")

@@ -12,6 +12,8 @@ from jaxsir.numerics.validation import InputError
 from tests.analysis.checking import stand_in
 from tests.report.reading import Page
 
+pytestmark = pytest.mark.compile_bound
+
 STATS = {"mean", "sd", "q2.5", "median", "q97.5"}
 # Two waves of ten cases, ten weeks apart.
 WAVE = [0, 2, 4, 5, 5, 5, 6, 7, 8, 11]

@@ -21,6 +21,7 @@ def strict_json(text):
     return json.loads(text, parse_constant=pytest.fail)
 
 
+@pytest.mark.thorough
 def test_fit_abakaliki_prints_the_right_posterior_repeats_and_reuses_its_programs(tmp_path):
     def run():
         line = [sys.executable, "-m", "jaxsir", "fit", "abakaliki", "--json"]
@@ -32,6 +33,16 @@ def test_fit_abakaliki_prints_the_right_posterior_repeats_and_reuses_its_program
     (result, notes, programs), (again, _, programs_after) = run(), run()
     assert programs == programs_after != []
     assert result["parameters"] == again["parameters"]
+    assert_is_the_abakaliki_posterior(result, notes)
+
+
+def test_fit_abakaliki_prints_the_right_posterior(command):
+    status, out, notes = command("fit abakaliki --json")
+    assert status == 0
+    assert_is_the_abakaliki_posterior(strict_json(out), notes)
+
+
+def assert_is_the_abakaliki_posterior(result, notes):
     assert "Sampling" in notes
     assert (result["population"], result["cases"], result["resolution"], result["seed"]) == (
         120,
@@ -58,6 +69,7 @@ def test_importing_changes_no_jax_setting_and_starts_no_backend():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "3\n"
 
 
+@pytest.mark.compile_bound
 def test_a_file_is_fitted_and_warnings_go_to_standard_error(command, tmp_path):
     (tmp_path / "one.txt").write_text("time\n2.5\n")
     status, out, err = command("fit one.txt --population 40 --resolution 0 --sampler centred")
@@ -67,6 +79,7 @@ def test_a_file_is_fitted_and_warnings_go_to_standard_error(command, tmp_path):
     assert "Warning" not in out
 
 
+@pytest.mark.compile_bound
 def test_a_held_parameter_has_null_diagnostics_and_a_grid_has_a_fit_for_each_value(command):
     _, out, _ = command("fit abakaliki --mean-period 11 --latent 0,2 --draws 200 --json")
     result = strict_json(out)
@@ -101,6 +114,7 @@ def test_the_mean_period_flag_gives_the_prior_that_it_describes(period, shape, u
         ("--period weibull --shape 2", dist.Weibull(8 / np.pi**0.5, 2.0)),
     ],
 )
+@pytest.mark.compile_bound
 def test_simulate_reports_and_writes_the_runs_of_ensemble(command, tmp_path, flags, period):
     status, out, err = command(f"{SIMULATE} {flags} --runs 300 --until 15 --json --out runs.csv")
     runs = jaxsir.ensemble(KEY, jaxsir.SIR(100, 0.5, period, initial=2), 300, until=15)
@@ -128,6 +142,7 @@ def test_simulate_reports_and_writes_the_runs_of_ensemble(command, tmp_path, fla
         ("--population 1 --beta 1", 1),
     ],
 )
+@pytest.mark.compile_bound
 def test_the_simplest_outbreaks_are_valid(command, flags, size):
     status, out, _ = command(f"simulate {flags} --gamma 1 --runs 1 --json")
     row = strict_json(out)["final_size"]

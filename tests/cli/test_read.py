@@ -60,6 +60,7 @@ def test_read_shows_the_cases_of_a_saved_fit(command, request):
     assert sum(row["count"] for row in result["counts"]) == jaxsir.load_fit(path).cases.count
 
 
+@pytest.mark.compile_bound
 def test_a_warning_about_the_data_comes_first_and_again_beside_the_result(command, tmp_path):
     (tmp_path / "a.csv").write_text(MISTYPED)
     _, output, errors = command("fit a.csv --population 20 --resolution 0 --draws 50 --warmup 50")
@@ -82,6 +83,7 @@ def test_in_python_it_comes_before_any_sampling(monkeypatch):
         ({"onset": [day for day, n in zip(MONDAYS, COUNTS, strict=True) for _ in range(n)]}, 7),
     ],
 )
+@pytest.mark.thorough
 def test_eight_weeks_give_their_mean_period_however_they_are_written(source, unit):
     periods = jaxsir.fit(KEY, jaxsir.read_cases(source, population=100)).draws["mean_period"] / unit
     # The reference has three digits, and the prior's scale moves the third.

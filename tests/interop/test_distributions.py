@@ -22,7 +22,7 @@ from jaxsir.numerics.validation import InputError
 from tests.interop import support
 from tests.support import ALPHA, KEY, REFERENCE, assert_mean, cases_named
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.compile_bound]
 INF = np.inf
 
 

@@ -46,6 +46,7 @@ def beside_nuts(model):
 @pytest.mark.parametrize(
     "options", [{}, pytest.param({"cases_per_proposal": 1}, marks=pytest.mark.long)]
 )
+@pytest.mark.compile_bound
 def test_the_kernel_allows_for_other_sites_that_depend_on_the_history(options):
     def model():
         infection, _ = numpyro.sample("history", History(PAIR, 1.5, dist.Gamma(2.0, 1.5)))

@@ -8,7 +8,7 @@ from scipy import stats
 
 from jaxsir import likelihood
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.compile_bound]
 
 
 def by_definition(infection, removal, population, latent):

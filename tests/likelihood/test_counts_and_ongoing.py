@@ -15,7 +15,7 @@ from jaxsir.likelihood.birth_process import Process, Sizes
 from jaxsir.likelihood.removals import removals_of
 from tests.support import cases_named
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.compile_bound]
 
 SLOTS = 8
 RATES = {"beta": st.sampled_from([0.3, 1.0, 7.0]), "gamma": st.sampled_from([0.2, 1.0, 3.0])}

@@ -17,6 +17,8 @@ from jaxsir.likelihood import final_size_distribution, final_size_log_likelihood
 from jaxsir.numerics.validation import InputError
 from tests.support import ALPHA, KEY, REFERENCE
 
+pytestmark = pytest.mark.compile_bound
+
 
 def two_parts():
     return dist.Categorical(np.array([0.25, 0.75]))

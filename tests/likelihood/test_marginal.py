@@ -13,7 +13,7 @@ from jaxsir.likelihood import birth_process, marginal_log_likelihood
 from tests.simulation.references import final_size_law
 from tests.support import REFERENCE, cases_named, major_outbreak, name_of
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.compile_bound]
 
 
 def of(cases, beta, gamma, band=None):

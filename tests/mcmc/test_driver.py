@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxsir import mcmc
 from tests.support import KEY, cases_named, major_outbreak
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.compile_bound]
 
 
 def test_a_users_own_kernel_runs_with_a_key_for_each_step():

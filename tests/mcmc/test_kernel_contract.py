@@ -212,10 +212,24 @@ KERNELS = {
 }
 # The quick tests take the kernels that `auto` leans on most.
 QUICK = {"collapsed", "exact"}
-QUICK_GEWEKE = {*QUICK, "exact, counts", "hamiltonian", "hidden", "single site, open removals"}
-each_kernel = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (name not in QUICK)) for name in KERNELS]
-)
+QUICK_GEWEKE = {*QUICK, "hidden", "single site, open removals"}
+
+
+def each_kernel(quick):
+    marks = {
+        name: pytest.mark.compile_bound if name in quick else pytest.mark.long for name in KERNELS
+    }
+    return pytest.mark.parametrize(
+        "name", [pytest.param(name, marks=marks[name]) for name in KERNELS]
+    )
+
+
+def geweke_runs():
+    """Every kernel on its first model runs in CI. The other models are long tests."""
+    for name, (_, _, (first, *others)) in KERNELS.items():
+        mark = pytest.mark.compile_bound if name in QUICK_GEWEKE else pytest.mark.thorough
+        yield pytest.param(name, first, marks=mark)
+        yield from (pytest.param(name, model, marks=pytest.mark.long) for model in others)
 
 
 def step_of(name, posterior):
@@ -242,16 +256,7 @@ def test_every_public_kernel_is_under_contract():
     assert public == {kernel for kernel, _, _ in KERNELS.values()}
 
 
-@pytest.mark.parametrize(
-    ("name", "model"),
-    [
-        pytest.param(
-            name, model, marks=[pytest.mark.long] * (place > 0 or name not in QUICK_GEWEKE)
-        )
-        for name, (_, _, models) in KERNELS.items()
-        for place, model in enumerate(models)
-    ],
-)
+@pytest.mark.parametrize(("name", "model"), list(geweke_runs()))
 def test_it_passes_gewekes_test(name, model):
     scores, moved = geweke(lambda posterior: step_of(name, posterior), MODELS[model])
     assert moved > 0.3
@@ -308,12 +313,13 @@ def stretch_with_a_jacobian_one_short(key, state, *, posterior):
         ]
     ),
 )
+@pytest.mark.compile_bound
 def test_a_wrong_kernel_fails_gewekes_test(kernel):
     scores, _ = geweke(lambda posterior: Partial(kernel, posterior=posterior), MODELS["markov"])
     assert max(map(abs, scores.values())) > 4 * Z
 
 
-@each_kernel
+@each_kernel(QUICK)
 def test_vmap_jit_and_lockstep_agree_with_plain_calls(name, as_on_an_accelerator):
     posterior, keys, states = abakaliki_chains(name)
     step = step_of(name, posterior)
@@ -331,7 +337,7 @@ def test_vmap_jit_and_lockstep_agree_with_plain_calls(name, as_on_an_accelerator
     )
 
 
-@each_kernel
+@each_kernel({*QUICK, "hamiltonian"})
 def test_fifty_steps_and_fifty_more_equal_a_hundred_and_the_state_stays_true(name):
     posterior, keys, states = abakaliki_chains(name)
     step, state = step_of(name, posterior), jax.tree.map(lambda leaf: leaf[0], states)
@@ -347,6 +353,7 @@ def test_fifty_steps_and_fifty_more_equal_a_hundred_and_the_state_stays_true(nam
 
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.compile_bound
 def test_shapes_and_dtypes_are_stable(name, dtype):
     with jax.enable_x64(dtype == np.float64):
         posterior = mcmc.Posterior(np.arange(8.0), 20, **MODELS[KERNELS[name][2][0]])

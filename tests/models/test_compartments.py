@@ -12,6 +12,8 @@ from jaxsir import CompartmentModel, MarkovChain, Transition
 from jaxsir.models.compartments.expressions import parse
 from jaxsir.numerics.validation import InputError
 
+pytestmark = pytest.mark.compile_bound
+
 FILE = """
 infected = "I"
 initial = { S = 99, I = 1 }

@@ -17,6 +17,8 @@ from jaxsir.models.periods import support as laws
 from jaxsir.numerics.packing import pack
 from tests.support import KEY, Z, assert_mean, first_quick, monte_carlo_error
 
+pytestmark = pytest.mark.compile_bound
+
 Transformed = dist.TransformedDistribution
 
 

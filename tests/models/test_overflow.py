@@ -13,6 +13,8 @@ import jaxsir
 from jaxsir import CompartmentModel, Status, ready_made
 from tests.support import KEY, assert_equal_trees, assert_mean, first_quick
 
+pytestmark = pytest.mark.compile_bound
+
 HILL = "0.5 * S * I / 1e6 * (7000^10 / (7000^10 + I^10))"
 METHODS = ["exact", "ode", "tau-leap", "sde"]
 COUNTS = [0, 1, 50, 6_000, 7_000, 8_000, 10**6]

@@ -5,6 +5,8 @@ import pytest
 
 from jaxsir import SIR
 
+pytestmark = pytest.mark.compile_bound
+
 PERIOD = dist.Exponential(1.0)
 
 

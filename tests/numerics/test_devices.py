@@ -10,7 +10,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.numerics.sharded_work import results
-from tests.support import ROOT, assert_equal_trees
+from tests.support import ROOT, assert_equal_trees, thorough
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsir.FitWarning")
 EVERYTHING = "lanes,runs,chains,rounds"
@@ -59,7 +59,8 @@ def test_two_processes_both_get_what_one_gives(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "fates", [("is left", "dies"), pytest.param(("dies", "is left"), marks=pytest.mark.long)]
+    "fates",
+    [thorough(("is left", "dies")), pytest.param(("dies", "is left"), marks=pytest.mark.long)],
 )
 def test_when_one_process_dies_the_other_ends_with_an_error(fates, tmp_path):
     outcomes = dict(zip(fates, two_processes(tmp_path, "lanes", *fates), strict=True))

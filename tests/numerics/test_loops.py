@@ -3,6 +3,7 @@ import heapq
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -10,6 +11,8 @@ from jaxsir.numerics import heap
 from jaxsir.numerics.loops import put
 from jaxsir.numerics.native import native, native_while
 from jaxsir.numerics.sorting import ascending
+
+pytestmark = pytest.mark.compile_bound
 
 NUMBERS = st.floats(-(2.0**20), 2.0**20, width=32, allow_subnormal=False)
 

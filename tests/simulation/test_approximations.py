@@ -12,9 +12,11 @@ import jaxsir
 from jaxsir import CompartmentModel, Save, Status, Transition, ensemble, ready_made, simulate
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.random.poisson import poissons
-from tests.support import ALPHA, KEY, Z, assert_mean
+from tests.support import ALPHA, KEY, Z, assert_mean, thorough
 
 leaping = pytest.mark.parametrize("method", ["tau-leap", "sde"])
+# The two tests that take this share their programs.
+at_a_hundred_million = pytest.mark.parametrize("method", ["tau-leap", thorough("sde")])
 
 
 def limiting_final_size(population, initial, r0):
@@ -38,7 +40,7 @@ def test_poisson_draws_follow_their_law_in_single_precision(mean):
     assert_mean(draws % 2, (1 - np.exp(-2 * mean)) / 2)
 
 
-@leaping
+@at_a_hundred_million
 def test_a_hundred_million_people_get_the_mean_and_spread_of_their_final_size(method):
     model = jaxsir.SIR(10**8, 0.5, dist.Exponential(1 / 3), initial=100)
     runs = ensemble(KEY, model, 3_000, method=method)
@@ -49,13 +51,13 @@ def test_a_hundred_million_people_get_the_mean_and_spread_of_their_final_size(me
     assert runs.final_size.std() == pytest.approx(sd, rel=Z / np.sqrt(2 * 3_000))
 
 
-@leaping
+@at_a_hundred_million
 def test_by_default_small_counts_are_exact_so_outbreaks_take_off_as_often_as_they_should(method):
     model = jaxsir.SIR(10**8, 0.5, dist.Exponential(1 / 3), initial=2)
     assert_mean(ensemble(KEY, model, 3_000, method=method).final_size > 10**6, 1 - 1.5**-2)
 
 
-@leaping
+@pytest.mark.parametrize("method", [thorough("tau-leap"), "sde"])
 def test_a_large_balance_keeps_its_variance_between_steps_too(method):
     """Arrivals that each leave at rate 1 are Poisson, and start at their mean."""
     flows = {"in": Transition({"x": 1}, 1e6), "out": Transition({"x": -1}, "x")}
@@ -79,6 +81,7 @@ def test_a_constant_step_converges_to_the_exact_law(method):
     assert abs(finer.mean() - exact.mean()) < 0.7 * abs(coarse.mean() - exact.mean())
 
 
+@pytest.mark.compile_bound
 def test_a_step_of_one_over_the_total_rate_holds_one_event_on_average():
     model = ready_made.sir(2_000, 2.0, 1.0, initial=100)
     runs = ensemble(KEY, model, 2_000, max_events=500, method="tau-leap", step="inverse-rate")
@@ -94,6 +97,7 @@ COMPETING = {
 
 
 @leaping
+@pytest.mark.compile_bound
 @given(seed=st.integers(0, 2**31 - 1), step=st.floats(-2, 12), sick=st.integers(0, 50))
 def test_at_any_step_no_count_is_negative_and_nobody_is_lost(method, seed, step, sick):
     model = CompartmentModel({"s": 50 - sick, "i": sick, "pairs": 0}, COMPETING)

@@ -21,7 +21,7 @@ from jaxsir import (
     simulate,
 )
 from tests.simulation.references import PERIODS, final_size_law
-from tests.support import ALPHA, KEY, Z, assert_equal_trees, assert_mean
+from tests.support import ALPHA, KEY, Z, assert_equal_trees, assert_mean, thorough
 
 METHODS = {
     "exact": {},
@@ -31,14 +31,6 @@ METHODS = {
     "sde": {"method": "sde"},
     "constant sde": {"method": "sde", "step": 0.7},
 }
-QUICK = ("exact", "tau-leap", "constant")
-each_method = pytest.mark.parametrize(
-    "options",
-    [
-        pytest.param(v, id=k, marks=[pytest.mark.long] * (k not in QUICK))
-        for k, v in METHODS.items()
-    ],
-)
 RATES = np.array([[-3.7, 2.3, 1.4], [8.0, -8.5, 0.5], [0.2, 3.0, -3.2]])
 # Evans, Gillespie and Wilkinson (2008): the first count, each change and rate, and a bound.
 TEST_SUITE = {
@@ -50,6 +42,16 @@ TEST_SUITE = {
         100,
     ),
 }
+
+
+def each_method(quick):
+    """The adaptive tau-leap is slow to compile, so only some tests have it among the quick."""
+    marks = dict.fromkeys(METHODS, pytest.mark.long)
+    marks |= dict.fromkeys(("exact", "tau-leap", "constant"), pytest.mark.thorough)
+    marks |= dict.fromkeys(quick, ())
+    return pytest.mark.parametrize(
+        "options", [pytest.param(v, id=k, marks=marks[k]) for k, v in METHODS.items()]
+    )
 
 
 def one_count(first, steps, **parameters):
@@ -96,6 +98,7 @@ def test_the_discrete_stochastic_model_test_suite(name):
     np.testing.assert_array_equal(runs.final_state.x, runs.grid.x[:, -1])
 
 
+@pytest.mark.compile_bound
 def test_a_chain_matches_the_matrix_exponential():
     times = np.array([0.05, 0.3, 2.0])
     chains = MarkovChain(RATES, np.arange(3)[:, None])
@@ -106,6 +109,7 @@ def test_a_chain_matches_the_matrix_exponential():
             assert stats.chisquare(np.bincount(reached), expected).pvalue > ALPHA
 
 
+@pytest.mark.compile_bound
 def test_a_chain_that_is_absorbed_needs_no_horizon_and_lists_its_states():
     run = simulate(
         KEY,
@@ -119,6 +123,7 @@ def test_a_chain_that_is_absorbed_needs_no_horizon_and_lists_its_states():
     assert MarkovChain([[0, 0], [1, 0]], 1)._must_end()
 
 
+@pytest.mark.compile_bound
 def test_sir_as_compartments_has_balls_final_size_law():
     runs = ensemble(KEY, ready_made.sir(12, 1.0, 0.5, initial=2), 50_000)
     law = final_size_law(12, 2, 1.0, PERIODS["exponential"][1])
@@ -128,6 +133,7 @@ def test_sir_as_compartments_has_balls_final_size_law():
     np.testing.assert_array_equal(runs.final_state.removed, runs.final_size)
 
 
+@pytest.mark.compile_bound
 def test_events_grid_and_summary_tell_one_story():
     model, times = ready_made.seir(60, 2.0, 0.5, 1.0, initial=2, removed=3), np.arange(0.5, 9)
     run = jax.device_get(simulate(KEY, model, save=Save(times=times, events=True), until=8.5))
@@ -143,7 +149,8 @@ def test_events_grid_and_summary_tell_one_story():
     assert pickle.loads(pickle.dumps(run)).grid._fields == model.compartments
 
 
-@each_method
+@each_method(quick=["exact", "constant"])
+@pytest.mark.compile_bound
 def test_grids_of_11_and_1001_points_agree_and_change_nothing(options):
     model, fine = ready_made.sir(200_000, 0.5, 0.25, initial=50), np.linspace(0, 100, 1001)
     dense, sparse = (
@@ -155,7 +162,7 @@ def test_grids_of_11_and_1001_points_agree_and_change_nothing(options):
     assert np.all(np.diff(dense.cases_so_far) >= 0) or options["method"] == "sde"
 
 
-@each_method
+@each_method(quick=["exact", "constant"])
 def test_every_lane_equals_its_lone_run(options, as_on_an_accelerator):
     rng = np.random.default_rng(0)
     sizes = np.round(10 ** rng.uniform(1, 4.3, 600))
@@ -171,7 +178,8 @@ def test_every_lane_equals_its_lone_run(options, as_on_an_accelerator):
     assert "callback" not in lowered.as_text()
 
 
-@pytest.mark.parametrize("method", ["exact", "tau-leap"])
+@pytest.mark.parametrize("method", ["exact", thorough("tau-leap")])
+@pytest.mark.compile_bound
 def test_a_lone_case_survives_exponentially_however_sparse_the_grid(method):
     model, times = ready_made.sir(10, 0.0, 0.5), np.array([3.0, 7.0])
     runs = ensemble(KEY, model, 20_000, save=Save(times=times), method=method)
@@ -179,6 +187,7 @@ def test_a_lone_case_survives_exponentially_however_sparse_the_grid(method):
         assert_mean(infectious, np.exp(-0.5 * time))
 
 
+@pytest.mark.compile_bound
 def test_events_before_the_first_bin_stay_out_of_it():
     arrivals, times = one_count(0, [(1, 4)]), np.array([10.0, 11.0])
     runs = ensemble(KEY, arrivals, 5_000, save=Save(times=times), until=11)
@@ -187,7 +196,8 @@ def test_events_before_the_first_bin_stay_out_of_it():
     assert mean == pytest.approx(4, abs=Z * error)
 
 
-@each_method
+@each_method(quick=["exact", "tau-leap", "constant"])
+@pytest.mark.compile_bound
 def test_each_way_to_stop_has_its_status(options):
     """A constant outflow, no rate at all, a negative rate, an infinite one, and endless growth."""
     names = ("out", "grows", "falls", "divisor")
@@ -204,8 +214,9 @@ def test_each_way_to_stop_has_its_status(options):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "tau-leap"}, {"method": "tau-leap", "step": 1e12}]
+    "options", [{}, thorough({"method": "tau-leap"}), {"method": "tau-leap", "step": 1e12}]
 )
+@pytest.mark.compile_bound
 def test_a_count_that_overflows_says_so(options):
     growth = one_count(10**7, [(10**6, "x")])
     run = simulate(KEY, growth, save=Save(times=[0, 40]), until=50, **options)
@@ -213,6 +224,7 @@ def test_a_count_that_overflows_says_so(options):
     assert run.final_state.x >= 10**7
 
 
+@pytest.mark.compile_bound
 def test_under_jit_an_impossible_start_gets_a_status():
     def status(initial):
         return simulate(KEY, ready_made.sis(10, 1.0, 1.0, initial=initial), until=0.0).status

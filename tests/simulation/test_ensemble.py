@@ -22,6 +22,7 @@ def rows(tree, index):
         pytest.param({"save": Save(times=[1.0, 5.0], people=True)}, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.compile_bound
 def test_run_k_is_the_lone_run_whatever_the_batch(name, options, monkeypatch):
     model = SIR(200, 1.0, PERIODS[name][0], initial=2)
     many = ensemble(KEY, model, 17_000, **options)
@@ -33,6 +34,7 @@ def test_run_k_is_the_lone_run_whatever_the_batch(name, options, monkeypatch):
     assert_equal_trees(ensemble(KEY, model, 1_001, **options), rows(many, slice(1_001)))
 
 
+# Not `compile_bound`: without LLVM's optimisations, the two forms differ in the last bit.
 @pytest.mark.parametrize(
     "family", first_quick([dist.Exponential, lambda rate: dist.Weibull(1 / rate, 2.0)])
 )
@@ -52,6 +54,7 @@ def test_parameter_draws_give_what_vmap_gives_in_both_forms(family, as_on_an_acc
     assert_equal_trees(ensemble(KEY, models, 3000), runs)
 
 
+@pytest.mark.compile_bound
 def test_a_last_axis_of_one_gives_several_runs_of_each_model():
     betas = np.array([0.0, 3.0])
     runs = ensemble(KEY, SIR(50, betas[:, None], dist.Exponential(1.0)), 400)
@@ -61,6 +64,7 @@ def test_a_last_axis_of_one_gives_several_runs_of_each_model():
     assert_equal_trees(rows(runs, (1, 399)), simulate(key, SIR(50, 3.0, dist.Exponential(1.0))))
 
 
+@pytest.mark.compile_bound
 def test_64_bit_mode_reaches_the_worker_threads(x64):
     model = SIR(50, 2.0, dist.Exponential(1.0))
     runs = ensemble(KEY, model, 500)

@@ -11,6 +11,8 @@ from jaxsir import SEIR, SIR, MarkovChain, Save, ensemble, mcmc, ready_made, sim
 from jaxsir.numerics.random import streams
 from tests.support import KEY, assert_equal_trees, first_quick
 
+pytestmark = pytest.mark.compile_bound
+
 MODEL = SIR(50, 2.0, dist.Exponential(1.0), initial=5)
 
 

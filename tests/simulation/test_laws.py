@@ -12,7 +12,7 @@ from jaxsir.simulation import scheduled, tally
 from jaxsir.simulation.engine import Outcome
 from tests.simulation import references
 from tests.simulation.references import PERIODS
-from tests.support import ALPHA, KEY, REFERENCE, assert_mean, first_quick
+from tests.support import ALPHA, KEY, REFERENCE, assert_mean, first_quick, thorough
 
 UNIT_MEAN = {
     "exponential": dist.Exponential(1.0),
@@ -22,7 +22,9 @@ UNIT_MEAN = {
 
 
 @pytest.mark.parametrize(
-    "entry", REFERENCE["final_sizes"], ids=lambda e: f"{e['period']}-{e['R0']}"
+    "entry",
+    [thorough(e) if "gamma" in e["period"] else e for e in REFERENCE["final_sizes"]],
+    ids=lambda e: f"{e['period']}-{e['R0']}",
 )
 def test_final_sizes_match_the_reference(entry):
     population, initial = entry["population"], entry["initial"]
@@ -40,7 +42,9 @@ def test_final_sizes_match_the_reference(entry):
         assert stats.binomtest(events[name].sum(), sizes.size, entry[name]).pvalue > ALPHA
 
 
-@pytest.mark.parametrize("name", PERIODS)
+@pytest.mark.parametrize(
+    "name", [thorough(name) if name == "lognormal" else name for name in PERIODS]
+)
 def test_the_whole_final_size_law_is_balls(name):
     period, law = PERIODS[name]
     sizes = ensemble(KEY, SIR(10, 0.8, period, initial=2), 100_000).final_size
@@ -49,7 +53,7 @@ def test_the_whole_final_size_law_is_balls(name):
     assert stats.chisquare(counts, expected / expected.sum() * sizes.size).pvalue > ALPHA
 
 
-@pytest.mark.parametrize("period", [dist.Exponential(0.5), dist.Gamma(1.0, 0.5)])
+@pytest.mark.parametrize("period", [dist.Exponential(0.5), thorough(dist.Gamma(1.0, 0.5))])
 def test_markov_durations_have_the_exact_moments(period):
     durations = ensemble(KEY, SIR(40, 0.9, period, initial=3), 200_000).duration.astype(float)
     first, second = references.markov_duration_moments(40, 3, 0.9, 0.5)
@@ -60,8 +64,14 @@ def test_markov_durations_have_the_exact_moments(period):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.long] * (name not in ("fixed", "gamma", "weibull")))
-        for name in PERIODS
+        "fixed",
+        "gamma",
+        thorough("weibull"),
+        *(
+            pytest.param(name, marks=pytest.mark.long)
+            for name in PERIODS
+            if name not in ("fixed", "gamma", "weibull")
+        ),
     ],
 )
 def test_summaries_match_a_simulation_by_contacts(name):
@@ -75,6 +85,7 @@ def test_summaries_match_a_simulation_by_contacts(name):
         assert stats.ks_2samp(ours, theirs, method="asymp").pvalue > ALPHA
 
 
+@pytest.mark.compile_bound
 def test_the_fixed_period_rule_follows_the_worked_trace():
     model = jax.device_put(SIR(10, 1.5, dist.Delta(1.0)))
     engine = scheduled.FixedPeriods(None, model, named=False)
@@ -97,7 +108,7 @@ def test_the_fixed_period_rule_follows_the_worked_trace():
     assert queue.next_due == pytest.approx(1.7831)
 
 
-@pytest.mark.parametrize("name", ["exponential", "gamma", "weibull"])
+@pytest.mark.parametrize("name", ["exponential", thorough("gamma"), "weibull"])
 def test_each_persons_period_has_the_stated_law(name):
     period, law = PERIODS[name]
     people = ensemble(KEY, SIR(8, 3.0, period, initial=2), 30_000, save=Save(people=True)).people
@@ -111,10 +122,10 @@ def test_each_persons_period_has_the_stated_law(name):
     ("name", "age"),
     [
         ("exponential", 9.0),
-        ("gamma", 30.0),
-        ("gamma below 1", 1.0),
+        thorough("gamma", 30.0),
+        thorough("gamma below 1", 1.0),
         ("weibull", 9.0),
-        ("lognormal", 4.0),
+        thorough("lognormal", 4.0),
     ],
 )
 def test_a_case_of_some_age_has_the_conditional_period(name, age):
@@ -127,7 +138,9 @@ def test_a_case_of_some_age_has_the_conditional_period(name, age):
     assert stats.kstest(remaining[:, 2], law.cdf).pvalue > ALPHA
 
 
-@pytest.mark.parametrize("name", first_quick(references.ONE_FOR_EACH_METHOD[::-1]))
+@pytest.mark.parametrize(
+    "name", ["fixed", thorough("gamma"), pytest.param("exponential", marks=pytest.mark.long)]
+)
 def test_stopping_and_starting_again_gives_the_law_of_one_run(name):
     period, runs, pause = PERIODS[name][0], 40_000, 3.0
     model = SIR(15, 1.0, period, initial=2)

@@ -10,10 +10,11 @@ from scipy import stats
 
 from jaxsir import SEIR, EventType, Save, Status, ensemble, ready_made, simulate
 from tests.simulation.references import PERIODS, final_size_law
-from tests.support import ALPHA, KEY, assert_equal_trees
+from tests.support import ALPHA, KEY, assert_equal_trees, thorough
 
 
-@pytest.mark.parametrize(("period", "latent"), [("gamma", "fixed"), ("fixed", "weibull")])
+@pytest.mark.parametrize(("period", "latent"), [thorough("gamma", "fixed"), ("fixed", "weibull")])
+@pytest.mark.compile_bound
 def test_a_latent_period_leaves_the_final_size_law_and_each_stage_has_its_own(period, latent):
     model = SEIR(12, 1.0, PERIODS[period][0], PERIODS[latent][0], initial=1, exposed=1)
     runs = ensemble(KEY, model, 20_000, save=Save(people=True))
@@ -35,6 +36,7 @@ def test_exponential_stages_keep_the_time_of_the_markov_model():
         assert stats.ks_2samp(getattr(first, name), getattr(second, name)).pvalue > ALPHA
 
 
+@pytest.mark.compile_bound
 def test_ages_are_honoured_and_all_outputs_agree_in_both_forms(as_on_an_accelerator):
     counts = {
         "initial": 2,

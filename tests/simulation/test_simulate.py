@@ -16,6 +16,9 @@ from jaxsir import SIR, EventType, Save, Status, simulate
 from tests.simulation.references import ONE_FOR_EACH_METHOD, PERIODS
 from tests.support import KEY, assert_equal_trees
 
+pytestmark = pytest.mark.compile_bound
+
+# Each population is a program of its own, so most tests here share one of 300.
 TIMES = np.linspace(0, 20, 41)
 EVERYTHING = Save(times=TIMES, events=True, people=True)
 each_method = pytest.mark.parametrize(
@@ -70,7 +73,7 @@ def test_all_saved_outputs_tell_one_story(period, seed, beta, initial, removed, 
 
 @each_method
 def test_each_single_choice_of_output_leaves_the_outbreak_alone(period):
-    model = SIR(400, 1.0, period, initial=5)
+    model = SIR(300, 1.0, period, initial=5)
     whole = simulate(KEY, model, save=EVERYTHING)
     for name, save in [
         ("grid", Save(times=TIMES)),
@@ -84,7 +87,7 @@ def test_each_single_choice_of_output_leaves_the_outbreak_alone(period):
 
 @each_method
 def test_a_run_cut_short_is_the_start_of_the_whole_run(period):
-    model = SIR(400, 1.0, period, initial=20)
+    model = SIR(300, 1.0, period, initial=20)
     whole = simulate(KEY, model, save=EVERYTHING)
     short = simulate(KEY, model, save=EVERYTHING, max_events=300)
     assert (short.status, short.event_count) == (Status.MAX_EVENTS, 300)
