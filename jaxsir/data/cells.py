@@ -69,7 +69,7 @@ class Column(NamedTuple):
     def rewritten(self, rewrite: Callable[[str], str]) -> "Column":
         """A column with each cell in another form."""
         forms = {cell: rewrite(cell) for cell in dict.fromkeys(self.cells)}
-        return self._replace(cells=[forms[cell] for cell in self.cells])
+        return self._replace(cells=list(map(forms.__getitem__, self.cells)))
 
 
 def codes_of(cells: Sequence[Hashable], levels: Sequence[Hashable]) -> np.ndarray:
@@ -78,6 +78,12 @@ def codes_of(cells: Sequence[Hashable], levels: Sequence[Hashable]) -> np.ndarra
         return np.arange(len(cells))
     code = dict(zip(levels, range(len(levels)), strict=True))
     return np.fromiter(map(code.__getitem__, cells), np.int64, len(cells))
+
+
+def is_varied(cells: list[str]) -> bool:
+    """Whether finding the repeats in a column would cost more than reading every cell."""
+    sample = cells[::50]
+    return len(sample) > 2_000 and len(set(sample)) > 0.95 * len(sample)
 
 
 def by_index(index: int) -> str:

@@ -188,8 +188,10 @@ def _needs_calendar(
 def _steps_within(numbers: np.ndarray, coarser: list[Field]) -> tuple[np.ndarray, np.ndarray]:
     """The steps between numbers in order of time, and which lead into another month or year."""
     keys = [np.array(list(map(month_number, f.levels)))[f.codes] for f in coarser]
-    order = np.lexsort([numbers, *keys])
-    return np.diff(numbers[order]), np.any([np.diff(key[order]) != 0 for key in keys], 0)
+    # One key that orders them all. Complex numbers sort by their real parts first.
+    period = sum(key * 100**place for place, key in enumerate(keys))
+    steps = np.diff(np.unique(period + 1j * numbers))
+    return steps.imag, steps.real != 0
 
 
 def _refuse_restarts(

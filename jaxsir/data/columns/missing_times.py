@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsir.data.cells import MISSING, NEVER, Unusable, quoted, read_counts
+from jaxsir.data.cells import MISSING, NEVER, Unusable, is_varied, quoted, read_counts
 from jaxsir.data.columns.date_parts import Parts
 from jaxsir.data.columns.selection import value_of, where
 from jaxsir.data.options import ReadOptions
@@ -49,7 +49,8 @@ def with_times(table: Table, parts: Parts, counts: Field | None, options: ReadOp
     """The table without the rows that lack their time, or a part of it."""
     lacking = np.zeros(len(table.row_numbers), bool)
     for field in parts.fields:
-        if untimed := {c for c in field.cells if not c[:1].isdigit() and _is_no_time(c)}:
+        cells = field.cells if is_varied(field.cells) else field.levels
+        if untimed := {c for c in cells if not c[:1].isdigit() and _is_no_time(c)}:
             lacking |= np.array([cell in untimed for cell in field.cells])
     # In a column of words alone, reading it will name the first that is no time.
     if not lacking.any() or (lacking.all() and parts.times.distinct):

@@ -36,7 +36,8 @@ def text_sheet(data: bytes | str, date_format: str | None) -> Sheet:
         raise InputError(f"{_NOT_TEXT} (Row {row} has the control character {control[0]!r}.)")
     if _MARKUP.match(text):
         raise InputError("holds JSON or markup, not a plain table. Save it as CSV or as xlsx.")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     check_size(text.count("\n"), 1)
     lines = text.split("\n")
     comments: frozenset[int] = frozenset()

@@ -5,7 +5,6 @@ Each is written out as a whole date, and so is read by the same rules as any oth
 
 import datetime
 import re
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -82,7 +81,8 @@ def _with_years(
 ) -> WholeDates:
     warnings: tuple[str, ...] = ()
     if years.column is not None:
-        each = years.column.rewritten(partial(_year, years.column)).cells
+        known = {cell: _year(years.column, cell) for cell in dict.fromkeys(years.column.cells)}
+        each = np.fromiter(map(known.__getitem__, years.column.cells), np.int64)
     elif years.first is None:
         raise InputError(
             "The days start again with each month, and no column gives the year. "
@@ -96,14 +96,16 @@ def _with_years(
         else:
             place = column.place(cycles.first_after_restart(positions, turns))
             warnings = (f"The times pass a new year, so that of {place} is in {years.first + 1}.",)
-        each = list(map(str, (years.first + turns).tolist()))
-    return WholeDates(
-        column._replace(cells=list(map("{}-{}".format, each, column.cells))), warnings
-    )
+        each = years.first + turns
+    cells = np.array(column.cells, object)
+    for year in np.unique(each).tolist():
+        within = column._replace(cells=cells[each == year].tolist())
+        cells[each == year] = within.rewritten(f"{year}-{{}}".format).cells
+    return WholeDates(column._replace(cells=cells.tolist()), warnings)
 
 
-def _year(column: Column, cell: str) -> str:
+def _year(column: Column, cell: str) -> int:
     year = as_number(cell) or 0
     if year % 1 or not (0 < year < 100 or 1000 < year < 3000):
         raise column.fault(cell, "is not a year. Correct it, or give the first with --year YYYY.")
-    return f"{year + 2000 * (year < 100):g}"
+    return int(year) + 2000 * (year < 100)

@@ -13,6 +13,7 @@ from jaxsir.data.cells import (
     as_number,
     codes_of,
     is_number,
+    is_varied,
     plain_numbers,
 )
 from jaxsir.data.options import PLAIN_NUMBERS, ReadOptions
@@ -46,12 +47,10 @@ def read_times(column: Column, options: ReadOptions, has_counts: bool = False) -
     """The times in a column, as dates if most of its cells are dates, and otherwise as numbers."""
     is_dated = options.date_format is not None or _are_dates(column.cells)
     is_dated = is_dated and options.date_format != PLAIN_NUMBERS
-    if not is_dated and (numbers := plain_numbers(column.cells)) is not None:
-        return Times(numbers)
-    # Finding the few repeats among a million timestamps costs more than reading them again.
-    sample = column.cells[::50]
-    is_varied = len(sample) > 2_000 and len(set(sample)) > 0.95 * len(sample)
-    levels = column.cells if is_varied else list(dict.fromkeys(column.cells))
+    levels = column.cells if is_varied(column.cells) else list(dict.fromkeys(column.cells))
+    cells, rows = levels, codes_of(column.cells, levels)
+    if not is_dated and (numbers := plain_numbers(levels)) is not None:
+        return Times(numbers[rows])
     wordy = [cell for cell in levels if not cell[:1].isdigit()]
     for cell in filter(MISSING.fullmatch, wordy):
         raise InputError(
@@ -59,7 +58,6 @@ def read_times(column: Column, options: ReadOptions, has_counts: bool = False) -
             "Give its time, or Inf for a person who was never infected. To leave out such cases, "
             'use read_cases with missing="drop".'
         )
-    cells, rows = levels, codes_of(column.cells, levels)
     if never := set(filter(NEVER.fullmatch, wordy)):
         is_timed = np.array([cell not in never for cell in levels])
         cells = list(itertools.compress(levels, is_timed))
