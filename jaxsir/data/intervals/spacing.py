@@ -97,5 +97,5 @@ def uneven_starts(rows: Rows) -> np.ndarray:
     if months is None or rows.clock.origin is None or len(months) < 2:
         return times
     step = np.gcd.reduce(np.diff(months).astype(np.int64)) if rows.days is None else 1
-    others = np.setdiff1d(np.arange(months[0], months[-1], step), months)
+    others = np.setdiff1d(np.arange(months[0], months[-1], np.timedelta64(int(step), "M")), months)
     return np.union1d(times, (others.astype("M8[D]") - rows.clock.origin) / DAY)
