@@ -3,7 +3,7 @@
 The public names are those listed here, and in `__all__` of the modules among them.
 """
 
-from jaxsir import interop, likelihood, mcmc, ready_made, report
+from jaxsir import interop, likelihood, mcmc, ready_made, report, textbook
 from jaxsir.analysis.calibration.calibrate import calibrate
 from jaxsir.analysis.calibration.result import Calibration
 from jaxsir.analysis.checking.check import check
@@ -68,4 +68,5 @@ __all__ = [
     "save_fit",
     "simulate",
     "simulate_grid",
+    "textbook",
 ]

@@ -79,7 +79,7 @@ def ratios() -> Iterator[str]:
 
     general = ready_made.sir(1_000, BETA, GAMMA, initial=10)
     pairs = {
-        "SIR as compartments, against the dedicated simulator, N = 1,000": [
+        "SIR as compartments, against `SIR`, N = 1,000": [
             seconds_a_run(model, 200_000) for model in (general, sir(1_000, 10))
         ]
     }

@@ -9,7 +9,7 @@ final sizes.
 
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -96,9 +96,11 @@ def measured(name: str) -> dict[str, Any]:
     return result
 
 
-def in_c(program: Path, population: int, initial: int, runs: int) -> dict[str, float]:
+def in_c(
+    program: Path, population: int, initial: int, runs: int, period: Sequence[float] = (GAMMA,)
+) -> dict[str, float]:
     """What the yardstick prints, with its nanoseconds an event and its process's figures."""
-    done = harness.whole_process([program, population, initial, BETA, GAMMA, runs])
+    done = harness.whole_process([program, population, initial, BETA, *period, runs])
     result = json.loads(done.output)
     cost = 1e9 * result["seconds"] / result["events"]
     return result | {"cost": cost, "whole": done.seconds, "megabytes": done.megabytes}

@@ -5,9 +5,10 @@ with the two contenders taking turns. Compilation is timed apart.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,45 +32,82 @@ SAVES = {
     "events": jaxsir.Save(events=True),
     "people": jaxsir.Save(people=True),
 }
-# The period, the population, the initial cases and the runs.
-AGAINST_C = [
-    ("Markov", 1_000, 10, 200_000),
-    ("Markov", 1_000, 1, 200_000),
-    ("Fixed", 1_000, 10, 200_000),
-    ("Gamma(2.5)", 1_000, 10, 200_000),
-    ("Markov", 10_000_000, 10, 1),
-]
 
 
-def in_jaxsir(
-    period: str, population: int, initial: int, runs: int, save: str = "summary"
-) -> float:
-    """Nanoseconds an event, for the whole call to `ensemble`."""
-    model = jaxsir.SIR(population, BETA, PERIODS[period], initial=initial)
-    began = time.perf_counter()
-    outbreaks = jaxsir.ensemble(KEY, model, runs, save=SAVES[save])
-    return 1e9 * (time.perf_counter() - began) / outbreaks.event_count.sum(dtype=np.int64)
+class Work(NamedTuple):
+    """A workload. One with a `shape` is set against `scheduled.c`, where 0 means fixed periods."""
+
+    model: Any
+    runs: int = 200_000
+    save: jaxsir.Save | None = None
+    shape: float | None = None
+    is_mapped: bool = False
 
 
-def compilation_seconds(period: str, population: int, runs: int) -> float:
-    """The time that a first call takes, with nothing to simulate."""
-    jax.clear_caches()
-    model = jaxsir.SIR(population, BETA, PERIODS[period], initial=0)
-    began = time.perf_counter()
-    jaxsir.ensemble(KEY, model, min(runs, 1_000))
-    return time.perf_counter() - began
+def sir(period: str, population: int = 1_000, initial: int = 10) -> jaxsir.SIR:
+    return jaxsir.SIR(population, BETA, PERIODS[period], initial=initial)
 
 
-def against_c(program: Path) -> Iterator[str]:
-    """A row for each workload. The C loop always runs the Markov model."""
-    for period, *sizes in AGAINST_C:
-        population, initial, runs = sizes
-        compiling = compilation_seconds(period, population, runs)
-        ours, theirs = best_of_turns(
-            partial(in_jaxsir, period, *sizes), lambda sizes=sizes: in_c(program, *sizes)["cost"]
+AGAINST_C = {
+    "`jit(vmap(simulate))`, Markov, 40,000 betas": Work(sir("Markov"), 40_000, is_mapped=True),
+    "`ensemble`, Markov": Work(sir("Markov")),
+    "With a grid of 60 times": Work(sir("Markov"), save=jaxsir.Save(times=np.linspace(0, 90, 60))),
+    "From 1 initial case": Work(sir("Markov", initial=1)),
+    "`SEIR`, exponential periods": Work(
+        jaxsir.SEIR(1_000, BETA, *[PERIODS["Markov"]] * 2, initial=10)
+    ),
+    "Fixed periods": Work(sir("Fixed"), 100_000, shape=0),
+    "Gamma(2.5) periods": Work(sir("Gamma(2.5)"), 50_000, shape=2.5),
+    "One Markov run, N = 10,000,000": Work(sir("Markov", 10_000_000), 1),
+}
+
+
+def simulator(work: Work) -> Callable[[], jaxsir.Outbreak]:
+    """A call that does all of the work, the keys too."""
+    if not work.is_mapped:
+        return partial(jaxsir.ensemble, KEY, work.model, work.runs, save=work.save)
+
+    def one(key: jax.Array, beta: jax.Array) -> jaxsir.Outbreak:
+        model = work.model
+        return jaxsir.simulate(
+            key, jaxsir.SIR(model.population, beta, model.period, initial=model.initial)
         )
-        work = f"{period}, N = {population:,}, {initial} initial, {runs:,} run{'s' * (runs > 1)}"
-        yield row(work, f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.2f}", f"{compiling:.1f}")
+
+    mapped, betas = (
+        jax.jit(jax.vmap(one)),
+        np.random.default_rng(0).gamma(400, BETA / 400, work.runs),
+    )
+    return lambda: jax.block_until_ready(mapped(jax.random.split(KEY, work.runs), betas))
+
+
+def timed(call: Callable[[], jaxsir.Outbreak]) -> tuple[float, float]:
+    """Nanoseconds an event, and seconds in all."""
+    began = time.perf_counter()
+    events = call().event_count
+    seconds = time.perf_counter() - began
+    return 1e9 * seconds / np.sum(np.asarray(events), dtype=np.int64), seconds
+
+
+def in_jaxsir(period: str, population: int, runs: int, save: str) -> float:
+    """Nanoseconds an event, for the whole call to `ensemble`."""
+    return timed(simulator(Work(sir(period, population), runs, SAVES[save])))[0]
+
+
+def against_c(gillespie: Path, scheduled: Path) -> Iterator[str]:
+    """A row for each workload. Compilation is what the first call takes beyond the second."""
+    for name, work in AGAINST_C.items():
+        jax.clear_caches()
+        call, sizes = simulator(work), (work.model.population, int(work.model.initial), work.runs)
+        compiling = timed(call)[1] - timed(call)[1]
+        program, period = (
+            (gillespie, [GAMMA]) if work.shape is None else (scheduled, [1 / GAMMA, work.shape])
+        )
+        peer = partial(in_c, program, *sizes, period)
+        ours, theirs = best_of_turns(
+            lambda call=call: timed(call)[0], lambda peer=peer: peer()["cost"]
+        )
+        figures = f"{ours:.1f}", f"`{program.name}.c`", f"{theirs:.1f}", f"{theirs / ours:.2f}"
+        yield row(name, *figures, f"{compiling:.1f}")
 
 
 def growth() -> Iterator[str]:
@@ -78,15 +116,17 @@ def growth() -> Iterator[str]:
         cells = [period]
         for save in SAVES:
             people = 10**8 if (period, save) == ("Markov", "summary") else 10**7
-            sizes = (partial(in_jaxsir, period, n, 10, people // n, save) for n in (1_000, 10_000))
+            sizes = (partial(in_jaxsir, period, n, people // n, save) for n in (1_000, 10_000))
             small, large = best_of_turns(*sizes)
             cells.append(f"{small:.1f}, {large:.1f} ({large / small:.2f})")
         yield row(*cells)
 
 
 def tables() -> Iterator[str]:
-    yield from heading("Work", "jaxsir, ns", "C, ns", "Speed against C", "Compilation, s")
-    with yardstick("gillespie") as gillespie:
-        yield from against_c(gillespie)
+    yield from heading(
+        "Work", "jaxsir, ns", "Against", "C, ns", "Speed against C", "Compilation, s"
+    )
+    with yardstick("gillespie") as gillespie, yardstick("scheduled") as scheduled:
+        yield from against_c(gillespie, scheduled)
     yield from heading("ns at N = 1,000 and 10,000 (ratio)", *SAVES)
     yield from growth()

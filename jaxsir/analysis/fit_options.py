@@ -12,15 +12,14 @@ from jaxsir.models.periods.families import Builder
 from jaxsir.numerics.options import option
 
 Period: TypeAlias = str | dist.Distribution | Builder
+PERIOD_HELP = "The infectious period: exponential, gamma, fixed or weibull."
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
     """What to fit, and how."""
 
-    period: Period = option(
-        "exponential", str, "NAME", "The infectious period: exponential, gamma, fixed or weibull."
-    )
+    period: Period = option("exponential", str, "NAME", PERIOD_HELP)
     shape: float | str | None = option(
         None, str | None, "A|estimate", "The shape of a gamma or weibull period."
     )

@@ -22,12 +22,6 @@ Report = Annotated[
 TimeUnit = Annotated[
     str | None, typer.Option(metavar="NAME", help="What a report calls the times, such as days.")
 ]
-Period = Annotated[
-    str,
-    typer.Option(
-        metavar="NAME", help="The infectious period: exponential, gamma, fixed or weibull."
-    ),
-]
 
 
 def key_of(seed: int) -> Array:
@@ -43,6 +37,19 @@ def numbers(text: str, flag: str, form: str, counts: range) -> list[float]:
         values = []
     if len(values) not in counts or not all(map(math.isfinite, values)):
         raise InputError(f'{flag} takes {form}, not "{text}".')
+    return values
+
+
+def assignments(texts: list[str], flag: str) -> dict[str, float]:
+    """The value that a repeated NAME=VALUE option gives to each name."""
+    values: dict[str, float] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals):
+            raise InputError(f'{flag} takes NAME=VALUE, not "{text}".')
+        if name in values:
+            raise InputError(f"{flag} gives {name} twice.")
+        (values[name],) = numbers(value, f"{flag} {name}", "one number", range(1, 2))
     return values
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import Field, dataclass, fields, is_dataclass, replace
 from functools import wraps
 from typing import Annotated, Any, get_args, get_origin
@@ -87,13 +88,17 @@ def given_flags(group: Any) -> dict[str, Any]:
     for field in fields(group):
         if is_dataclass(value := getattr(group, field.name)):
             given |= given_flags(value)
-        elif value not in (
-            field.default,
-            str(field.default),
-            str(field.default).removesuffix(".0"),
-        ):
+        elif not _is_default(value, field.default):
             given[field.name] = value
     return given
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    # A flag that also takes words, as `--latent` does, gives its numbers as text.
+    if isinstance(value, str) and isinstance(default, float):
+        with suppress(ValueError):
+            value = float(value)
+    return bool(value == default)
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:

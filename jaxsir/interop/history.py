@@ -18,9 +18,9 @@ from jaxsir.interop.observations import from_first_removal, listed
 from jaxsir.likelihood.removals import padded
 from jaxsir.mcmc.posterior import Posterior, State
 from jaxsir.mcmc.start import initial_state
-from jaxsir.models.periods import distributions as periods
-from jaxsir.models.periods import support as laws
+from jaxsir.models.periods import distributions
 from jaxsir.models.periods.families import family_of
+from jaxsir.models.periods.support import is_continuous
 from jaxsir.models.priors import priors_of
 from jaxsir.numerics.packing import Packed, Shape, broadcast, common_shape, pack
 from jaxsir.numerics.validation import InputError, as_numbers, enforce, non_negative, require_key
@@ -63,7 +63,7 @@ class History(dist.Distribution):
         latent: ArrayLike = 0.0,
         max_infected: int | None = None,
     ) -> None:
-        periods.check_family(period)
+        distributions.check_family(period)
         self.beta, self.latent = as_numbers(beta, "beta"), as_numbers(latent, "latent")
         self.period, self._data = period, _posteriors(cases, max_infected)
         batch = np.shape(self._data.population)
@@ -75,13 +75,13 @@ class History(dist.Distribution):
         if common_shape({"cases": batch} | shapes) != batch:
             raise InputError(f"Give a list with an outbreak for each entry of the batch: {shapes}.")
         law = pack(period, batch).unpack(batch)
-        if not laws.is_continuous(law):
+        if not is_continuous(law):
             raise InputError(
                 "History needs a continuous period. A fixed one decides the infection times, so "
                 'use jaxsir.fit(period="fixed"), or a narrow Gamma.'
             )
         enforce([non_negative(self.beta, "beta"), non_negative(self.latent, "latent")])
-        enforce(periods.requirements(law))
+        enforce(distributions.requirements(law))
         super().__init__(batch, (2, self._data.slots), validate_args=False)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:

@@ -22,7 +22,7 @@ from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
-from jaxsir.models.periods import support as laws
+from jaxsir.models.periods import support
 from jaxsir.numerics.sorting import ascending
 from jaxsir.numerics.validation import InputError
 
@@ -100,7 +100,9 @@ def log_density_of_periods(period: dist.Distribution, lengths: Array, is_case: A
         tolerance = jnp.finfo(lengths.dtype).eps ** 0.5 * period.v
         return jnp.where(jnp.all(~is_case | (abs(lengths - period.v) <= tolerance)), 0.0, -jnp.inf)
     possible = is_case & (lengths > 0)
-    terms = jnp.where(possible, laws.log_density(period, jnp.where(possible, lengths, 1)), -jnp.inf)
+    terms = jnp.where(
+        possible, support.log_density(period, jnp.where(possible, lengths, 1)), -jnp.inf
+    )
     return jnp.where(is_case, terms, 0).sum()
 
 

@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from jax.typing import ArrayLike
 
-from jaxsir.models.periods import distributions as periods
+from jaxsir.models.periods import distributions
 from jaxsir.models.periods.quadrature import Rule, rule_for
 from jaxsir.numerics.packing import Packed, pack
 from jaxsir.numerics.validation import (
@@ -133,7 +133,7 @@ def requirements(
     is_count = (population >= 1) & (population < np.inf) & (population == population.round())
     yield Requirement(is_count, population, "population must be a whole number, at least 1")
     yield non_negative(beta, "beta")
-    yield from periods.requirements(period)
+    yield from distributions.requirements(period)
     holds = (initial >= 0) & (initial <= population) & (initial == initial.round())
     yield Requirement(holds, initial, "initial must be a whole number from 0 to the population")
 
@@ -142,7 +142,7 @@ def _checked(
     population: Any, beta: ArrayLike, period: dist.Distribution, initial: ArrayLike, capacity: int
 ) -> tuple[Any, Any, Rule, Array]:
     """Beta, the initial cases, a rule for the period, and whether all are valid."""
-    periods.check_family(period)
+    distributions.check_family(period)
     if period.batch_shape:
         raise InputError(
             f"Give one period, not a batch of {period.batch_shape}. For more, use vmap."

@@ -23,8 +23,8 @@ from jaxsir.mcmc.kernels import (
 )
 from jaxsir.mcmc.kernels.single_site import require_random_periods, update_infection_times
 from jaxsir.mcmc.posterior import Posterior
-from jaxsir.mcmc.tuning import exact as exact_tuning
-from jaxsir.models.periods import support as laws
+from jaxsir.mcmc.tuning.exact import first_band, is_sharp
+from jaxsir.models.periods import support
 from jaxsir.numerics.validation import InputError
 
 # For each move, the keywords of its kernel.
@@ -134,7 +134,7 @@ def sampler_for(choice: SamplerChoice, posterior: Posterior) -> Sampler:
     if name.startswith("exact"):
         # It starts from a normal approximation, which is good for many cases seen in full.
         is_near_normal = "removals" not in dict(moves) and not posterior.is_ongoing
-        least = 30 if is_near_normal else 75 if exact_tuning.is_sharp(posterior) else 150
+        least = 30 if is_near_normal else 75 if is_sharp(posterior) else 150
         warmup = int(np.clip(3e4 / slots, least, 500))
         if not is_near_normal:
             most_draws = int(np.clip(2e7 / posterior.slots, 2_000, 100_000))
@@ -158,7 +158,7 @@ def _counting_pays(posterior: Posterior) -> bool:
 
 def _trajectories_pay(posterior: Posterior) -> bool:
     if posterior.family.name == "custom":
-        low, high = laws.bounds(posterior.family.unit(1.0))
+        low, high = support.bounds(posterior.family.unit(1.0))
         if low > 0 or high < np.inf:
             return False
     return bool(posterior.count >= _HAMILTONIAN_FROM) and not _may_shrink(posterior)
@@ -180,7 +180,7 @@ def _may_shrink(posterior: Posterior) -> bool:
 
 def _affords_counts(posterior: Posterior) -> bool:
     """Whether the count form is cheap: a table of weights, times the terms of its series."""
-    band, intervals = exact_tuning.first_band(posterior), len(np.unique(posterior.removal_times))
+    band, intervals = first_band(posterior), len(np.unique(posterior.removal_times))
     work = (posterior.removals.fullest_interval + 1) * band * (30 * band + 40 * intervals)
     # If everyone was infected, beta may be huge, and the series as long.
     return work <= _COUNT_FORM_UP_TO and posterior.count < posterior.population

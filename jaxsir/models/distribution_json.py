@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxsir.models.periods import support as laws
+from jaxsir.models.periods import support
 
 # Constructors that keep an argument under another name.
 _ATTRIBUTES = {"base_distribution": "base_dist", "transform": "_inv"}
@@ -31,7 +31,7 @@ def to_json(law: dist.Distribution) -> dict[str, Any] | None:
         @jax.jit
         def densities() -> list[jax.Array]:
             points = law.sample(jax.random.key(0), (32,))
-            return [laws.log_density(each, points) for each in (again, law)]
+            return [support.log_density(each, points) for each in (again, law)]
 
         found, given = densities()
         is_same = np.allclose(found, given, rtol=1e-4, atol=1e-4)

@@ -6,12 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsir.models.compartments.jumps import Counts, Jump
+from jaxsir.models.compartments.jumps import Counts
 from jaxsir.models.compartments.structure import Structure
-from jaxsir.numerics.loops import get
 from jaxsir.numerics.packing import broadcast, common_shape
 from jaxsir.numerics.validation import (
     InputError,
@@ -96,14 +94,6 @@ class MarkovChain:
 
     def _start(self) -> Counts:
         return (self.initial.astype(int),) * 2
-
-    def _jump(self, counts: Counts, uniform: Array) -> Jump:
-        row = get(self._cumulative, counts[0])
-        return Jump(row[-1], (row[:-1] <= uniform * row[-1]).sum(dtype=jnp.int32))
-
-    def _after(self, counts: Counts, kind: Array) -> Counts:
-        state = jnp.where(kind < 0, counts[0], kind)
-        return state, counts[1] + jnp.maximum(state - counts[0], 0)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
         return (self.rates, self._cumulative, self.initial), None

@@ -16,7 +16,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxsir.models.periods import support as laws
+from jaxsir.models.periods import support
 from jaxsir.numerics.packing import Packed, pack
 from jaxsir.numerics.validation import (
     InputError,
@@ -69,7 +69,7 @@ class Prior:
             return self.gamma[0] * jnp.log(value) - self.gamma[1] * value
         if self.other is None:
             return jnp.zeros_like(value)
-        density = laws.log_density(self.other.unpack(), jnp.asarray(value))
+        density = support.log_density(self.other.unpack(), jnp.asarray(value))
         return jnp.where(density == -jnp.inf, density, density + jnp.log(value))
 
     def draw(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
@@ -210,13 +210,13 @@ def _prior(name: str, prior: Any) -> Prior:
         parts = (shape, "shape"), (rate, "rate")
         enforce(non_negative(value, f"The {part} of {name}'s prior") for value, part in parts)
         return Prior(name, gamma=(shape, rate))
-    if not laws.is_continuous(prior) or laws.reaches_below_zero(prior):
+    if not support.is_continuous(prior) or support.reaches_below_zero(prior):
         raise InputError(
             f"The prior on {name} must be continuous and positive, and this "
             f"{type(prior).__name__} is not. A distribution can be truncated at zero."
         )
     if type(prior) is dist.ImproperUniform:
-        low, high = (one_number(end, f"A bound of {name}'s prior") for end in laws.bounds(prior))
+        low, high = (one_number(end, f"A bound of {name}'s prior") for end in support.bounds(prior))
         if high < np.inf:
             return Prior(name, other=pack(dist.Uniform(low, high, validate_args=False)))
         if low == 0:
@@ -225,7 +225,7 @@ def _prior(name: str, prior: Any) -> Prior:
             f"A flat prior on {name} must start at 0 or have an end: use dist.Uniform(low, high)."
         )
     try:
-        jax.eval_shape(partial(laws.log_density, prior), 1.0)
+        jax.eval_shape(partial(support.log_density, prior), 1.0)
     except NotImplementedError:
         raise InputError(f"The prior on {name} must have a density, and this has none.") from None
     return Prior(name, other=pack(prior))

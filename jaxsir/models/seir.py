@@ -9,8 +9,9 @@ import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
 from jaxsir.models import sir
+from jaxsir.models.compartments.jumps import Counts
 from jaxsir.models.compartments.structure import Structure
-from jaxsir.models.periods import distributions as periods
+from jaxsir.models.periods import distributions
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.packing import Packed, broadcast, common_shape, pack
 from jaxsir.numerics.validation import InputError, Requirement, as_numbers, enforce
@@ -24,7 +25,7 @@ class SEIR:
     """An `SIR` epidemic in which each infected person is first exposed: not yet infectious.
 
     Args:
-        population, beta, period, initial, removed, ages: As for `SIR`.
+        population, beta, period, initial, removed, ages, change_at, changes, imports: As for `SIR`.
         latent: The time from infection to being infectious: a positive NumPyro distribution.
         exposed: The number exposed at time 0.
         exposed_ages: How long each of those has been exposed, in the form of `ages`.
@@ -38,7 +39,13 @@ class SEIR:
     _sir: SIR
     _latent: Packed
     _structure = Structure(
-        ("susceptible", "exposed", "infectious", "removed"), (), (), (), (1, 2), (2,), (3,)
+        compartments=("susceptible", "exposed", "infectious", "removed"),
+        transitions=("infection", "removal", "onset"),
+        changes=((-1, 1, 0, 0, 1), (0, 0, -1, 1, 0), (0, -1, 1, 0, 0)),
+        rates=(),
+        infected=(1, 2),
+        infectious=(2,),
+        removed=(3,),
     )
 
     def __init__(
@@ -53,12 +60,16 @@ class SEIR:
         removed: ArrayLike = 0,
         ages: ArrayLike | None = None,
         exposed_ages: ArrayLike | None = None,
+        change_at: ArrayLike | None = None,
+        changes: ArrayLike | None = None,
+        imports: ArrayLike | None = None,
     ) -> None:
-        counts: dict[str, Any] = {"initial": initial, "removed": removed, "ages": ages}
-        rest = SIR(population, beta, period, **counts)
+        shared: dict[str, Any] = {"initial": initial, "removed": removed, "ages": ages}
+        shared |= {"change_at": change_at, "changes": changes, "imports": imports}
+        rest = SIR(population, beta, period, **shared)
         if rest.population > LARGEST_POPULATION:
             raise InputError(f"An SEIR population must be at most {LARGEST_POPULATION:,}.")
-        periods.check_family(latent, "latent")
+        distributions.check_family(latent, "latent")
         count, waited = as_numbers(exposed, "exposed"), sir.as_ages(exposed_ages, "exposed_ages")
         shapes = {
             "the rest": rest.batch_shape,
@@ -66,7 +77,7 @@ class SEIR:
             "exposed": count.shape,
         }
         batch = common_shape(shapes | {"exposed_ages": np.shape(waited)[:-1]})
-        self._sir = SIR(population, broadcast(rest.beta, batch), period, **counts)
+        self._sir = SIR(population, broadcast(rest.beta, batch), period, **shared)
         self._latent, self.exposed = pack(latent, batch), broadcast(count, batch)
         self.exposed_ages = None if waited is None else broadcast(waited, batch + waited.shape[-1:])
         enforce(self._requirements())
@@ -77,6 +88,9 @@ class SEIR:
     initial = property(lambda self: self._sir.initial, doc="The number infectious at time 0.")
     removed = property(lambda self: self._sir.removed, doc="The number removed at time 0.")
     ages = property(lambda self: self._sir.ages, doc="How long each has been infectious.")
+    change_at = property(lambda self: self._sir.change_at, doc="When beta changes, or None.")
+    changes = property(lambda self: self._sir.changes, doc="By what factors, or None.")
+    imports = property(lambda self: self._sir.imports, doc="The rate from outside, or None.")
     mean_period = property(lambda self: self._sir.mean_period, doc="The mean infectious period.")
     r0 = property(lambda self: self._sir.r0, doc="The basic reproduction number.")
     batch_shape = property(lambda self: self._sir.batch_shape, doc="As for `SIR`.")
@@ -90,9 +104,16 @@ class SEIR:
         latent = self._latent.family.__name__
         return f"SEIR{repr(self._sir)[3:-1]}, latent={latent}, exposed={self.exposed})"
 
+    def _start(self) -> Counts:
+        (others, infectious, removed, cases), exposed = (
+            self._sir._start(),
+            self.exposed.astype(np.int32),
+        )
+        return others - exposed, exposed, infectious, removed, cases + exposed
+
     def _requirements(self) -> Iterator[Requirement]:
         yield from self._sir._requirements()
-        yield from periods.requirements(self.latent, "latent period")
+        yield from distributions.requirements(self.latent, "latent period")
         yield sir.within_population(self.exposed, "exposed", self.population)
         cases = self.initial + self.exposed + self.removed
         message = f"initial + exposed + removed must not exceed the population of {self.population}"

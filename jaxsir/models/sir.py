@@ -8,7 +8,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
-from jaxsir.models.periods import distributions as periods
+from jaxsir.models.compartments.jumps import Counts
+from jaxsir.models.compartments.structure import Structure
+from jaxsir.models.periods import distributions
 from jaxsir.numerics.packing import Packed, broadcast, common_shape, pack
 from jaxsir.numerics.validation import (
     InputError,
@@ -21,14 +23,16 @@ from jaxsir.numerics.validation import (
 
 # A run has up to two events a person, and they are counted in 32 bits.
 LARGEST_POPULATION = 1_000_000_000
+_OPTIONAL = ("change_at", "changes", "imports")
+_LEAVES = ("beta", "_period", "initial", "removed", "ages", *_OPTIONAL)
 
 
 @jax.tree_util.register_pytree_node_class
 class SIR:
     """An epidemic in a closed, evenly mixing population, and its state at time 0.
 
-    Infections occur at rate `beta * S * I / population`. Each case is infectious for an
-    independent draw from `period`, and is then removed.
+    Infections occur at rate `(beta * I + imports) * S / population`. Each case is infectious for
+    an independent draw from `period`, and is then removed.
 
     Any argument but `population` may be an array or be traced. They are broadcast to one
     `batch_shape`, so that `jax.vmap` can slice the model.
@@ -42,6 +46,9 @@ class SIR:
         removed: The number already removed at time 0.
         ages: How long each initial case has been infectious at time 0, along the last axis.
             Entries after the first `initial` are padding. By default all are newly infected.
+        change_at: A time at which beta changes, or ascending times along the last axis.
+        changes: What beta is multiplied by at each of those, on top of any earlier changes.
+        imports: The rate of infectious contacts from outside.
 
     Raises:
         ValueError: If a value is impossible. A traced value cannot be seen here, so its run
@@ -53,7 +60,19 @@ class SIR:
     initial: Any
     removed: Any
     ages: Any
+    change_at: Any = None
+    changes: Any = None
+    imports: Any = None
     _period: Packed
+    _structure = Structure(
+        compartments=("susceptible", "infectious", "removed"),
+        transitions=("infection", "removal"),
+        changes=((-1, 1, 0, 1), (0, -1, 1, 0)),
+        rates=(),
+        infected=(1,),
+        infectious=(1,),
+        removed=(2,),
+    )
 
     def __init__(
         self,
@@ -64,18 +83,25 @@ class SIR:
         initial: ArrayLike = 1,
         removed: ArrayLike = 0,
         ages: ArrayLike | None = None,
+        change_at: ArrayLike | None = None,
+        changes: ArrayLike | None = None,
+        imports: ArrayLike | None = None,
     ) -> None:
         self.population = whole_number(population, "population", 1, LARGEST_POPULATION)
-        periods.check_family(period)
+        distributions.check_family(period)
         given = {"beta": beta, "initial": initial, "removed": removed}
+        if imports is not None:
+            given["imports"] = imports
         arrays = {name: as_numbers(value, name) for name, value in given.items()}
+        lists = {"ages": as_ages(ages, "ages"), **_as_changes(change_at, changes)}
         shapes = {name: value.shape for name, value in arrays.items()}
         shapes["period"] = period.batch_shape
-        ages = as_ages(ages, "ages")
-        batch = common_shape(shapes | {"ages": np.shape(ages)[:-1]})
+        batch = common_shape(shapes | {name: np.shape(each)[:-1] for name, each in lists.items()})
 
-        self.beta, self.initial, self.removed = (broadcast(a, batch) for a in arrays.values())
-        self.ages = None if ages is None else broadcast(ages, batch + np.shape(ages)[-1:])
+        for name, value in arrays.items():
+            setattr(self, name, broadcast(value, batch))
+        for name, each in lists.items():
+            setattr(self, name, None if each is None else broadcast(each, batch + each.shape[-1:]))
         self._period = pack(period, batch)
         enforce(self._requirements())
 
@@ -92,22 +118,36 @@ class SIR:
     @property
     def mean_period(self) -> Any:
         """The mean infectious period."""
-        return periods.mean(self.period)
+        return distributions.mean(self.period)
 
     @property
     def r0(self) -> Any:
-        """The basic reproduction number, `beta * mean_period`."""
+        """The basic reproduction number, `beta * mean_period`, before any change in beta."""
         return self.beta * self.mean_period
 
     def __repr__(self) -> str:
+        given = (name for name in _OPTIONAL if getattr(self, name) is not None)
         return (
             f"SIR(population={self.population}, beta={self.beta}, "
-            f"period={self._period.family.__name__}, initial={self.initial})"
+            f"period={self._period.family.__name__}, initial={self.initial}"
+            f"{''.join(f', {name}={getattr(self, name)}' for name in given)})"
         )
+
+    def _start(self) -> Counts:
+        infectious, removed = self.initial.astype(np.int32), self.removed.astype(np.int32)
+        return self.population - infectious - removed, infectious, removed, infectious + removed
 
     def _requirements(self) -> Iterator[Requirement]:
         yield non_negative(self.beta, "beta")
-        yield from periods.requirements(self.period)
+        if self.imports is not None:
+            yield non_negative(self.imports, "imports")
+        if (times := self.change_at) is not None:
+            yield non_negative(times, "Each of change_at")
+            yield non_negative(self.changes, "Each of changes")
+            steps = times[..., 1:] - times[..., :-1]
+            message = "change_at must ascend, so no step between its times may be negative"
+            yield Requirement(steps >= 0, steps, message)
+        yield from distributions.requirements(self.period)
         yield within_population(self.initial, "initial", self.population)
         yield within_population(self.removed, "removed", self.population)
         cases = self.initial + self.removed
@@ -117,14 +157,32 @@ class SIR:
             yield from age_requirements(self.ages, self.initial, self.period, "ages", "initial")
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], int]:
-        return (self.beta, self._period, self.initial, self.removed, self.ages), self.population
+        return tuple(getattr(self, name) for name in _LEAVES), self.population
 
     @classmethod
     def tree_unflatten(cls, population: int, leaves: tuple[Any, ...]) -> "SIR":
         model = cls.__new__(cls)
-        model.population = population
-        model.beta, model._period, model.initial, model.removed, model.ages = leaves
+        vars(model).update(zip(_LEAVES, leaves, strict=True), population=population)
         return model
+
+
+def _as_changes(change_at: ArrayLike | None, changes: ArrayLike | None) -> dict[str, Any]:
+    """Both as arrays with a last axis of the same length, or both as None."""
+    if change_at is None and changes is None:
+        return {"change_at": None, "changes": None}
+    if change_at is None or changes is None:
+        raise InputError("Give change_at and changes together, as in change_at=10, changes=0.4.")
+    times, factors = (
+        each if each.ndim else each[None]
+        for each in (as_numbers(change_at, "change_at"), as_numbers(changes, "changes"))
+    )
+    if times.shape[-1] != factors.shape[-1]:
+        raise InputError(
+            f"change_at has {times.shape[-1]} time(s) along its last axis, but changes has "
+            f"{factors.shape[-1]} factor(s). For a batch of models, add a last axis, as in "
+            "changes[:, None]."
+        )
+    return {"change_at": times, "changes": factors}
 
 
 def within_population(count: Any, name: str, population: int) -> Requirement:

@@ -26,14 +26,15 @@ Result = TypeVar("Result")
 # XLA aborts on some operations in such a function, such as a sort or a scatter, and a loop may
 # hold a user's code. So a loop is marked only if all that it does is listed here.
 _PRIMITIVES = """
-    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp complex
-    concatenate cond convert_element_type copy cumsum custom_jvp_call custom_vmap_call digamma div
-    dynamic_slice dynamic_update_slice eq erf_inv exp expm1 floor gather ge gt imag integer_pow
-    iota is_finite jit le lgamma log log1p lt max min mul mulhi ne neg not optimization_barrier or
-    pad pow random_bits random_fold_in random_split random_unwrap random_wrap real reduce_and
-    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
-    select_n shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt square
-    squeeze stack stop_gradient sub transpose unstack while xla_metadata_value xor
+    abs add add_any and argmax argmin asinh atan bitcast_convert_type broadcast_in_dim cbrt ceil
+    clamp complex concatenate cond convert_element_type copy cos cosh cumsum custom_jvp_call
+    custom_vmap_call digamma div dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2
+    expm1 floor gather ge gt imag integer_pow iota is_finite jit le lgamma log log1p logistic lt max
+    min mul mulhi ne neg nextafter not optimization_barrier or pad pow random_bits random_fold_in
+    random_split random_unwrap random_wrap real reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack while xla_metadata_value xor
 """
 _SUPPORTED = frozenset(_PRIMITIVES.split())
 
@@ -84,6 +85,15 @@ def native(function: Callable[..., Result], *carried: Any) -> Result:
     usable = is_supported(traced.jaxpr) and all(map(np.size, jax.tree.leaves(inputs)))
     outputs = sequential_vmap(marked if usable else plain)(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def computed_once(array: Array) -> Array:
+    """`array`, held in memory. XLA would otherwise work it out again within each of its uses."""
+    if in_lockstep() or array.size == 1:
+        return array
+    # Nothing is fused across a loop, even one that never runs.
+    never = lax.optimization_barrier(False)
+    return lax.while_loop(lambda _: never, lambda same: same + same, array)
 
 
 def native_while(

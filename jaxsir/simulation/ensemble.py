@@ -1,12 +1,11 @@
 """Many runs: cut into tiles of bounded size, and spread over all cores or devices."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 from operator import itemgetter
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -15,19 +14,20 @@ from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
 from jaxsir.numerics import devices, machine
-from jaxsir.numerics.loops import get, in_lockstep, put
-from jaxsir.numerics.native import native_while
+from jaxsir.numerics.loops import in_lockstep
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.validation import InputError, is_traced, whole_number
-from jaxsir.simulation import direct, lanes, ode
+from jaxsir.simulation.deterministic import ode
+from jaxsir.simulation.engines.engine import CPU_LANES
 from jaxsir.simulation.methods import Model, method_of
 from jaxsir.simulation.request import Request, checked_request
 from jaxsir.simulation.results import Outbreak, Save, warned
 from jaxsir.simulation.simulate import run
-from jaxsir.simulation.sir_loop import is_markov
 
 _LARGEST_TILE = 16_384
-_TILE_BYTES = {"cpu": 2**24, "accelerator": 2**30}
+# A CPU's tile is fastest in the cache, but may be larger so as to keep the lanes full.
+_CACHED_BYTES, _CPU_BYTES, _ACCELERATOR_BYTES = 2**21, 2**24, 2**30
+_FEWEST_FOR_LANES = 6
 # About a second's work, so that an interrupt is heard and the cores finish together.
 _PEOPLE_PER_CALL = 2**26
 _USUAL_WORK = 2**14
@@ -90,15 +90,12 @@ def ensemble(
         tile = jax.tree.map(lambda leaf: leaf[index], models)
         return np.stack(index, -1).astype(np.uint32), tile, np.arange(size) < count
 
-    in_lanes = _suits_lanes(model, request) and 4 * total >= lanes.CPU_LANES * min(workers, 4)
-    size = _LARGEST_TILE if in_lanes else _tile_size(model, request, math.ceil(total / shards))
-    function = _tile_in_lanes if in_lanes else _tile_of_runs
+    size = _tile_size(model, request, total)
     _require_memory(total * _numbers_saved(model, request), total)
-    program = devices.Program(function, tile_at(0, 0, size * shards), (key, request))
+    program = devices.Program(_run_tile, tile_at(0, 0, size * shards), (key, request))
     results = jax.tree.map(lambda out: np.empty((total, *out.shape), out.dtype), program.row)
 
-    fewest = 4 * lanes.CPU_LANES if in_lanes else 1
-    at_once = max(fewest, _PEOPLE_PER_CALL // _work(model, request, in_lanes))
+    at_once = max(4 * CPU_LANES, _PEOPLE_PER_CALL // _work(model, request))
     largest = shards * (size if in_lockstep() else min(size, at_once))
     calls = workers * math.ceil(total / (workers * largest))
     per_call = math.ceil(total / calls)
@@ -125,20 +122,10 @@ def _solutions(model: Model, request: Request, shape: tuple[int, ...]) -> Outbre
     return jax.tree.map(gathered, *solved)
 
 
-def _suits_lanes(model: Model, request: Request) -> bool:
-    save = request.save
-    if save.times is not None or save.events or save.people or request.method.name != "exact":
-        return False
-    return is_markov(model) if isinstance(model, SIR) else isinstance(model, CompartmentModel)
-
-
-def _work(model: Model, request: Request, in_lanes: bool) -> int:
+def _work(model: Model, request: Request) -> int:
     """Roughly the cost of a run, as a number of people."""
-    if isinstance(model, SIR) and in_lanes:
-        # A run in a lane clears nothing for each person, so `max_events` bounds its work.
-        return request.most_events(model.population) // 2 + 1
     if isinstance(model, SIR | SEIR):
-        return model.population
+        return min(model.population, 1 + (request.max_events or model.population))
     if isinstance(model, CompartmentModel) and request.method.name == "exact":
         return max(_USUAL_WORK, int(np.max(model.population)))
     return _USUAL_WORK
@@ -174,61 +161,31 @@ def _stretch(leaf: Any, batch: tuple[int, ...], shape: tuple[int, ...]) -> np.nd
 
 def _numbers_saved(model: Model, request: Request) -> int:
     """About how many numbers a run's results hold."""
-    save, columns = (
-        request.save,
-        3 if isinstance(model, SIR) else len(model._structure.compartments),
-    )
+    save, columns = request.save, len(model._structure.compartments)
     numbers = 7 + columns + (0 if save.times is None else (columns + 1) * len(save.times))
     if isinstance(model, SIR | SEIR):
         numbers += (columns - 1) * model.population * save.people
-    most = request.most_events(model.population) if isinstance(model, SIR) else request.max_events
-    return numbers + 2 * (most or 0) * save.events
+    return numbers + 2 * (request.max_events or 0) * save.events
 
 
 def _tile_size(model: Model, request: Request, total: int) -> int:
-    """The most runs that one device takes in a call. On a CPU it does not depend on `total`."""
+    """The most runs that one device takes in a call. On a CPU one program serves most totals."""
     inputs = sum(np.size(leaf) for leaf in jax.tree.leaves(model)) // math.prod(model.batch_shape)
-    numbers = inputs + _numbers_saved(model, request)
-    people = model.population if isinstance(model, SIR | SEIR) else 0
-    if not in_lockstep():
-        return int(np.clip(_TILE_BYTES["cpu"] // (4 * numbers), 1, _LARGEST_TILE))
-    # In lockstep, every run also has its own queue.
-    fitting = _TILE_BYTES["accelerator"] // (4 * (numbers + 2 * people))
-    return int(np.clip(fitting, 1, min(total, _LARGEST_TILE)))
-
-
-def _streams(key: Array, indices: Array) -> Array:
-    def of_run(index: Array) -> Array:
-        folded = key
-        for position in index:
-            folded = jax.random.fold_in(folded, position)
-        return streams.from_key(folded)
-
-    return lax.map(of_run, indices) if streams.is_rbg(key) else jax.vmap(of_run)(indices)
-
-
-@jax.jit
-def _tile_in_lanes(tile: Tile, shared: tuple[Array, Request]) -> Outbreak:
-    (indices, models, is_wanted), (key, request) = tile, shared
-    summaries: Any = lanes.summaries if isinstance(models, SIR) else direct.summaries
-    return summaries(_streams(key, indices), models, request, is_wanted.sum(dtype=jnp.int32))
-
-
-@jax.jit
-def _tile_of_runs(tile: Tile, shared: tuple[Array, Request]) -> Outbreak:
-    (indices, models, is_wanted), (key, request) = tile, shared
-    inputs, count = (_streams(key, indices), models), is_wanted.sum(dtype=jnp.int32)
+    size = 4 * (inputs + _numbers_saved(model, request))
+    each = math.ceil(total / (jax.device_count() * devices.workers()))
     if in_lockstep():
-        return jax.vmap(run, (0, 0, None))(*inputs, request)
+        return int(np.clip(_ACCELERATOR_BYTES // size, 1, min(each, _LARGEST_TILE)))
+    fitting = max(_CACHED_BYTES // size, min(_CPU_BYTES // size, 16 * CPU_LANES))
+    # Idle lanes cost as much as busy ones.
+    return 1 if each < _FEWEST_FOR_LANES else int(np.clip(fitting, 1, _LARGEST_TILE))
 
-    @jax.jit
-    def run_row(row: Array) -> Outbreak:
-        stream, model = jax.tree.map(lambda leaf: get(leaf, row), inputs)
-        return run(stream, model, request)
 
-    def add_row(row: Array, tile: Outbreak, _: ArrayLike) -> tuple[Array, Outbreak]:
-        return row + 1, jax.tree.map(lambda column, new: put(column, row, new), tile, run_row(row))
+@jax.jit
+def _run_tile(tile: Tile, shared: tuple[Array, Request]) -> Outbreak:
+    (indices, models, is_wanted), (key, request) = tile, shared
 
-    one = jax.eval_shape(run_row, count)
-    blank = jax.tree.map(lambda leaf: jnp.zeros((len(indices), *leaf.shape), leaf.dtype), one)
-    return native_while(lambda row: row < count, add_row, jnp.int32(0), blank)[1]
+    def stream_of(index: Array) -> Array:
+        return streams.from_key(reduce(jax.random.fold_in, index, key))
+
+    each = lax.map(stream_of, indices) if streams.is_rbg(key) else jax.vmap(stream_of)(indices)
+    return jax.vmap(run, (0, 0, None, 0))(each, models, request, is_wanted)

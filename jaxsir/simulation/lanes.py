@@ -1,98 +1,96 @@
-"""Summaries of many Markov runs at once, in vector lanes that are refilled as runs end.
+"""The centre of all simulation: advance runs to a time, in lanes that are refilled as runs stop.
 
-A plain `vmap` keeps every lane busy until the longest run ends, and from one initial case most
-runs end at once. Here each lane takes the next waiting run as soon as its own is over. A run's
-random numbers depend only on its stream and its event count, so the lane does not matter.
+A plain `vmap` would keep every lane busy until the longest run ends, and from one initial case
+most runs end at once. Here each lane takes the next waiting run as soon as its own has stopped.
+A block's random numbers depend only on the run's stream and how many blocks it has had, so the
+lane does not matter. A lone run is the same loop with one lane.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir.models.sir import SIR
-from jaxsir.numerics.loops import choose, get, in_lockstep
+from jaxsir.numerics.batching import over_rows
+from jaxsir.numerics.loops import choose, in_lockstep
 from jaxsir.numerics.native import native
-from jaxsir.simulation import tally as tallies
-from jaxsir.simulation.gillespie import Rates, draw_of, next_event, rates_of, uniform_pairs
-from jaxsir.simulation.request import Request, is_valid
-from jaxsir.simulation.results import Outbreak
-from jaxsir.simulation.tally import Limits, Tally
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.tables import rows_of, scatter
+from jaxsir.simulation.engines.engine import CPU_LANES, Engine
+from jaxsir.simulation.recorder import Record, Recorder
+from jaxsir.simulation.results import Status
+from jaxsir.simulation.state import RUNNING, Limits, State
 
-# Measured on AVX2. Fewer lanes leave the vector units idle, and more spill out of the cache.
-CPU_LANES = 256
-EVENTS_PER_REFILL = 64
-
-
-Inputs = TypeVar("Inputs")
-State = TypeVar("State")
+_ACCELERATOR_LANES = 2**16
 
 
-def refilled(
-    advance: Callable[[Inputs, State], tuple[State, Array]],
-    inputs: Inputs,
-    first: State,
-    count: Array,
-) -> State:
-    """The last states of the first `count` of some runs, which lie along the last axis.
+def advance(
+    stream: Array,
+    engine: Engine,
+    state: State,
+    limits: Limits,
+    recorder: Recorder | None = None,
+    record: Record | None = None,
+) -> tuple[State, Record | None]:
+    """Take a run from `state` to its limits or its end. Under `vmap`, the runs share lanes.
 
-    `advance` takes every lane some events further, and says which are still running.
+    A Markov run that stopped at its horizon can go on to a later one, with a fresh stream. The
+    queues of a scheduled run are not in its state, so it must start again from its cases' ages.
     """
-    tile = jax.tree.leaves(first)[0].shape[-1]
-    width = tile if in_lockstep() else min(tile, CPU_LANES)
+    state = state._replace(status=jnp.where(state.status == Status.HORIZON, RUNNING, state.status))
+    return over_rows(_advance_rows)((stream, engine, limits, recorder), (state, record))
 
-    def load(rows: Array) -> tuple[Inputs, State]:
-        return jax.tree.map(lambda each: each.take(rows, axis=-1, mode="clip"), (inputs, first))
 
-    def advance_and_refill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        rows, next_row, (own, state), results = carry
-        state, running = advance(own, state)
-        results = jax.tree.map(
-            lambda result, value: result.at[rows].set(
-                value, mode="drop", wrap_negative_indices=False
-            ),
-            results,
-            state,
-        )
-        free = ~running & (rows < count)
-        claimed = jnp.cumsum(free, dtype=jnp.int32)
-        rows = jnp.where(free, next_row + claimed - 1, rows)
-        return rows, next_row + claimed[-1], choose(free, load(rows), (own, state)), results
+class _Lanes(NamedTuple):
+    """Each lane's row, state and blocks so far, and the first row that no lane has taken.
+
+    The next block's stream is carried, or XLA would work it out again for every slot.
+    """
+
+    rows: Array
+    state: State
+    blocks: Array
+    stream: Array
+    next_row: Array
+
+
+def _advance_rows(
+    inputs: tuple[Array, Engine, Limits, Recorder | None], carried: tuple[State, Record | None]
+) -> tuple[State, Record | None]:
+    first, record = carried
+    total = len(first.steps)
+    width = inputs[1].most_lanes(min(total, _ACCELERATOR_LANES if in_lockstep() else CPU_LANES))
+    # Stopped runs at the end are padding, and cost nothing.
+    count = jnp.max(jnp.where(first.status == RUNNING, jnp.arange(total, dtype=jnp.int32) + 1, 0))
+
+    def is_busy(carry: tuple[Any, ...]) -> Array:
+        return jnp.any(carry[0].state.status == RUNNING) | (carry[0].next_row < count)
+
+    def loaded(rows: Array, state: State, blocks: Array, next_row: Array) -> _Lanes:
+        stream = streams.substream(rows_of(inputs[0], rows).T, blocks)
+        return _Lanes(rows, state, blocks, stream, jnp.minimum(next_row, total))
+
+    def block_and_refill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (rows, before, blocks, stream, next_row), memory, last, record = carry
+        engine, limits, recorder = rows_of(inputs[1:], rows)
+        state, memory, trace = engine.block(stream, before, limits, memory)
+        if recorder is not None:
+            span = before.clock.time, state.clock.time
+            record = recorder.write(record, rows, engine, trace, span, stream)
+        last = scatter(last, (rows,), state)
+        # A lane that finds no run waiting keeps its last.
+        is_free = state.status != RUNNING
+        claims = jnp.cumsum(is_free, dtype=jnp.int32)
+        is_new = is_free & (next_row + claims <= count)
+        rows = jnp.where(is_new, next_row + claims - 1, rows)
+        state = choose(is_new, rows_of(first, rows), state)
+        lanes = loaded(rows, state, jnp.where(is_new, 0, blocks + 1), next_row + claims[-1])
+        return lanes, memory, last, record
+
+    def loop(*carry: Any) -> tuple[Any, ...]:
+        return lax.while_loop(is_busy, block_and_refill, carry)
 
     rows = jnp.arange(width, dtype=jnp.int32)
-    return lax.while_loop(
-        lambda carry: jnp.any(carry[0] < count),
-        advance_and_refill,
-        (rows, jnp.int32(width), load(rows), first),
-    )[-1]
-
-
-def summaries(stream: Array, model: SIR, request: Request, count: Array) -> Outbreak:
-    """Simulate the first `count` of a tile of streams and models. Later rows are meaningless."""
-    limits, valid = request.limits, jax.vmap(is_valid, (0, None))(model, request)
-    first = tallies.start(model, valid & (jnp.arange(len(stream)) < count))
-
-    def advance(inputs: tuple[Array, Rates], tally: Tally) -> tuple[Tally, Array]:
-        tally = native(partial(_advance, *inputs, tally, limits))
-        return tally, tallies.running(tally, limits)
-
-    results = refilled(advance, (stream.T, rates_of(model)), first, count)
-    return tallies.summarise(results, model.population, limits, valid)
-
-
-def _advance(stream: Array, rates: Rates, first: Tally, limits: Limits) -> Tally:
-    """Up to `EVENTS_PER_REFILL` more events in every lane."""
-    ahead = jnp.arange(EVENTS_PER_REFILL, dtype=jnp.int32)[:, None]
-    pairs = uniform_pairs(stream, first.events + ahead)
-
-    def step(steps: Array, tally: Tally) -> Tally:
-        active = tallies.running(tally, limits)
-        # The log is taken here, where it overlaps with the wait's division.
-        event = next_event(rates, tally, draw_of(get(pairs, steps)))
-        event = event._replace(clock=choose(active, event.clock, tally.clock))
-        return tallies.apply(tally, event, tallies.happens(event, limits, active))
-
-    return lax.fori_loop(0, EVENTS_PER_REFILL, step, first)
+    lanes = loaded(rows, rows_of(first, rows), jnp.zeros(width, jnp.uint32), jnp.int32(width))
+    return native(loop, lanes, inputs[1].memory(width), jax.tree.map(jnp.copy, first), record)[2:]

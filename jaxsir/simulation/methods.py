@@ -15,7 +15,7 @@ from jaxsir.numerics.validation import InputError, one_number
 
 Model: TypeAlias = SIR | SEIR | CompartmentModel | MarkovChain
 
-METHODS = ("exact", "tau-leap", "sde", "ode")
+METHODS = ("exact", "tau-leap", "binomial", "sde", "ode")
 INVERSE_RATE = "inverse-rate"
 USUAL_TOLERANCE = 0.03
 
@@ -42,8 +42,10 @@ def method_of(name: Any, step: Any, tolerance: Any) -> Method:
         raise InputError(f'There is no method called "{name}". Choose from {", ".join(METHODS)}.')
     if name in ("exact", "ode"):
         if step is not None or tolerance is not None:
-            raise InputError(f"A step or a tolerance is for tau-leap and sde, and not for {name}.")
+            raise InputError(f"A step or a tolerance is for methods that leap, not for {name}.")
         return Method(name)
+    if name == "binomial" and (step is None or isinstance(step, str)):
+        raise InputError("The binomial method needs a constant step, such as 0.1.")
     if step is None:
         tolerance = USUAL_TOLERANCE if tolerance is None else tolerance
         return Method(name, tolerance=one_number(tolerance, "The tolerance"))
@@ -65,14 +67,15 @@ def as_simulated(model: Model, method: Method) -> Model:
         return model
     if isinstance(model, MarkovChain):
         raise InputError("A MarkovChain has no large counts to approximate. Use the exact method.")
-    stages = [model.period, model.latent] if isinstance(model, SEIR) else [model.period]
-    if any(type(stage) is not dist.Exponential for stage in stages):
+    if not is_markov(model):
         raise InputError(
             f"The {method.name} method needs exponential periods. Use the exact method, or write "
             "a period as several compartments of a CompartmentModel."
         )
-    rates = model.population, model.beta, *(stage.rate for stage in stages)
-    if isinstance(model, SEIR):
-        counts = {"initial": model.initial, "exposed": model.exposed, "removed": model.removed}
-        return ready_made.seir(*rates, **counts)
-    return ready_made.sir(*rates, initial=model.initial, removed=model.removed)
+    return ready_made.as_compartments(model)
+
+
+def is_markov(model: SIR | SEIR) -> bool:
+    """Whether every period is exponential."""
+    periods = [model.period, model.latent] if isinstance(model, SEIR) else [model.period]
+    return all(type(period) is dist.Exponential for period in periods)

@@ -26,7 +26,7 @@ from jaxsir.numerics.validation import (
 )
 from jaxsir.simulation.methods import Method, Model, as_simulated
 from jaxsir.simulation.results import Save
-from jaxsir.simulation.tally import Limits
+from jaxsir.simulation.state import Limits
 
 _MOST_EVENTS = 2**31 - 1
 _USUAL_BUDGET, _EVENTS_PER_PERSON = 10_000_000, 100
@@ -43,16 +43,6 @@ class Request:
     until: Any
     max_events: int | None = field(metadata={"static": True})
     method: Method
-
-    @property
-    def limits(self) -> Limits:
-        """The limits, as the event loops take them."""
-        until = None if self.until is None else jnp.asarray(self.until, float)
-        return Limits(until, self.max_events)
-
-    def most_events(self, population: int) -> int:
-        """A bound on the events of a run: each person is infected and removed at most once."""
-        return 2 * population if self.max_events is None else min(2 * population, self.max_events)
 
 
 def checked_request(
@@ -76,15 +66,15 @@ def checked_request(
         max_events = whole_number(max_events, "max_events", 0, _MOST_EVENTS)
     request = Request(save, until, max_events, method)
     enforce(_requirements(model, request))
-    if method.name != "ode":
+    # The ODE has double precision to itself, unless it is traced.
+    is_double = method.name == "ode" and not is_traced((model, request))
+    if not is_double:
         _require_in_range((model, request))
     if save.times is not None and until is not None:
         request = replace(request, save=replace(save, times=_up_to_horizon(save.times, until)))
-    if isinstance(model, SIR):
-        return model, request
     _require_suitable(model, request)
     if isinstance(model, CompartmentModel):
-        model = model._guarded(is_continuous=method.name == "ode")
+        model = model._guarded(is_continuous=is_double)
     if save.events:
         request = replace(request, max_events=_room_for_events(model, max_events))
     return model, request
@@ -105,6 +95,14 @@ def _require_suitable(model: Model, request: Request) -> None:
         raise InputError(f"The {name} method has no single events or people. Save times instead.")
     if isinstance(model, SIR | SEIR):
         return
+    if name == "binomial":
+        assert isinstance(model, CompartmentModel)
+        for label, change in zip(model.transitions, model._structure.changes, strict=True):
+            if sum(min(by, 0) for by in change) < -1:
+                raise InputError(
+                    f'"{label}" takes more than one person, and the binomial method moves each '
+                    "by themselves. Use the exact method, or tau-leap."
+                )
     if save.people:
         raise InputError("Only SIR and SEIR know who is who. Save times or events instead.")
     if request.until is None and request.max_events is None and not model._must_end():
@@ -114,14 +112,23 @@ def _require_suitable(model: Model, request: Request) -> None:
 
 
 def _room_for_events(model: Model, max_events: int | None) -> int:
-    most = 3 * model.population if isinstance(model, SIR | SEIR) else model._most_events()
+    if isinstance(model, SIR | SEIR):
+        most: int | None = len(model._structure.transitions) * model.population
+    else:
+        most = model._most_events()
     known = [bound for bound in (most, max_events) if bound is not None]
     if not known:
         raise InputError("To save this model's events, say how many there may be with max_events.")
     return min(*known, _MOST_EVENTS - 1)
 
 
-def event_budget(model: Model, request: Request) -> Array:
+def limits_of(model: Model, request: Request) -> Limits:
+    """The limits, as the engines take them."""
+    until = jnp.asarray(jnp.inf if request.until is None else request.until, float)
+    return Limits(until, _event_budget(model, request))
+
+
+def _event_budget(model: Model, request: Request) -> Array:
     """`max_events`, or else a limit that only a run without end should meet."""
     if request.max_events is not None or isinstance(model, SIR | SEIR):
         return jnp.int32(_MOST_EVENTS if request.max_events is None else request.max_events)

@@ -1,18 +1,27 @@
 """One run of any model, by any method."""
 
+from dataclasses import replace
+
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsir.models.compartments.model import CompartmentModel
-from jaxsir.models.seir import SEIR
-from jaxsir.models.sir import SIR
+from jaxsir.models.compartments.windows import next_after
 from jaxsir.numerics.random import streams
+from jaxsir.numerics.sharding import on_own_devices
+from jaxsir.numerics.tables import Table
 from jaxsir.numerics.validation import InputError, is_traced
-from jaxsir.simulation import direct, leaps, ode, sir_loop, staged
+from jaxsir.simulation.deterministic import ode
+from jaxsir.simulation.engines.choice import engine_for
+from jaxsir.simulation.engines.scheduled import Scheduled
+from jaxsir.simulation.lanes import advance
 from jaxsir.simulation.methods import Model, method_of
-from jaxsir.simulation.request import Request, checked_request
-from jaxsir.simulation.results import Outbreak, Save, warned
+from jaxsir.simulation.recorder import Recorder
+from jaxsir.simulation.request import Request, checked_request, is_valid, limits_of
+from jaxsir.simulation.results import Outbreak, Save, Status, warned
+from jaxsir.simulation.state import State, start, summary
 
 
 def simulate(
@@ -26,7 +35,7 @@ def simulate(
     step: ArrayLike | str | None = None,
     tolerance: ArrayLike | None = None,
 ) -> Outbreak:
-    """Simulate one outbreak. A pure function, for `jit` and `vmap`, unless the method is "ode".
+    """Simulate one outbreak. A pure function, for `jit` and `vmap`, where runs share vector lanes.
 
     Args:
         key: A PRNG key. With the model and the method, it decides the outbreak.
@@ -36,9 +45,10 @@ def simulate(
             end needs this or `max_events`.
         max_events: Stop after this many events or, if the method is not exact, steps. It also
             sets the length of `Outbreak.events`. It cannot be traced.
-        method: "exact", "tau-leap", "sde" or "ode".
+        method: "exact", "tau-leap", "binomial", "sde" or "ode". Only "ode" has gradients.
         step: For "tau-leap" and "sde": a constant step, or "inverse-rate" for 1 / the total rate.
             By default, steps are error controlled, and turn exact where counts are small.
+            "binomial" needs a constant step.
         tolerance: Roughly the share by which a rate may change in such a step; by default 0.03.
 
     Raises:
@@ -63,27 +73,41 @@ def simulate(
         )
     if method != "ode":
         return warned(_run_from_key(streams.typed(key), model, request))
-    if is_traced((model, request)):
-        raise InputError("The ode method runs in SciPy, so it cannot be traced. Use ensemble.")
     assert isinstance(model, CompartmentModel)
-    return warned(ode.run(model, request))
+    if not is_traced((model, request)):
+        return warned(ode.run(model, request))
+    from jaxsir.simulation.deterministic import traced  # noqa: PLC0415  (slow to import)
+
+    return warned(traced.run(model, request))
 
 
 @jax.jit
 def _run_from_key(key: Array, model: Model, request: Request) -> Outbreak:
-    model, request = lax.stop_gradient((model, request))
-    return run(streams.from_key(key), model, request)
+    return on_own_devices(run, streams.from_key(key), *lax.stop_gradient((model, request)))
 
 
-def run(stream: Array, model: Model, request: Request) -> Outbreak:
-    """One run, from its stream of random numbers."""
+def run(stream: Array, model: Model, request: Request, is_wanted: ArrayLike = True) -> Outbreak:
+    """One run, from its stream of random numbers. One that is not wanted is invalid at once."""
     # Constant parameters would be folded into the arithmetic, and change how it rounds.
-    model = lax.optimization_barrier(model)
-    if isinstance(model, SIR):
-        return sir_loop.run(stream, model, request)
-    if isinstance(model, SEIR):
-        return staged.run(stream, model, request)
-    if request.method.name == "exact":
-        return direct.run(stream, model, request)
-    assert isinstance(model, CompartmentModel)
-    return leaps.run(stream, model, lax.optimization_barrier(request))
+    model, request = lax.optimization_barrier((model, request))
+    valid, save = is_valid(model, request) & is_wanted, request.save
+    engine, valid = engine_for(stream, model, request, valid)
+    first = start(model._structure, model._start(), engine.own(), valid)
+    times = None if save.times is None else Table(jnp.append(save.times.astype(float), jnp.inf))
+    recorder = Recorder(times, is_named=isinstance(engine, Scheduled))
+    blank = recorder.begin(model, request, first)
+    last, record = advance(stream, engine, first, limits_of(model, request), recorder, blank)
+    outbreak = recorder.finish(record, last, summary(model._structure, last))
+    if not isinstance(model, CompartmentModel):
+        return outbreak
+    return replace(outbreak, _culprit=_culprit(model, last, valid), _transitions=model.transitions)
+
+
+def _culprit(model: CompartmentModel, state: State, began: Array) -> Array:
+    """The transition whose rate made a run invalid, or -1."""
+    counts, time = state.counts, state.clock.time
+    rates = jnp.stack(model._rates(counts, time))
+    if model._structure.is_timed:
+        rates += jnp.stack(model._highest(counts, time, next_after(time)))
+    worst = jnp.where(jnp.isnan(rates), jnp.inf, rates).argmax()
+    return jnp.where(began & (state.status == Status.INVALID), worst, -1).astype(jnp.int32)

@@ -63,6 +63,7 @@ def test_a_kernel_broken_on_purpose_fails():
     assert "FAILED" in str(result)
 
 
+@pytest.mark.thorough
 def test_bias_and_coverage_among_two_people_match_their_closed_form(x64):
     """One case or two, and the gap between two says nothing of R0 once gamma is known."""
     priors = {"R0": dist.Gamma(2.0, 1.0), "gamma": 1.0}

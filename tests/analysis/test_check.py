@@ -78,6 +78,7 @@ def test_conditioning_does_not_reweight_the_draws(condition):
     assert np.sum(result.replicated["duration"] > 1e4) == 500
 
 
+@pytest.mark.thorough
 def test_draws_that_never_give_the_size_are_counted_and_too_many_are_refused():
     options = {"replicates": 400, "effort": 0.1}
     some = jaxsir.check(KEY, stand_in(CASES, beta=[0, 1, 1, 1], gamma=0.5), **options)

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsir
-from jaxsir.analysis.checking import curves as check_curves
-from jaxsir.analysis.checking import statistics as check_statistics
+from jaxsir.analysis.checking import statistics
+from jaxsir.analysis.checking.curves import best_shifts, compare_curves
 from jaxsir.analysis.checking.result import p_value
 from jaxsir.analysis.sir.latent_delay import delayed_removals
 from tests.support import assert_mean
@@ -36,7 +36,7 @@ def distance(first, second):
 @given(curves())
 def test_no_shift_brings_a_curve_nearer_than_the_best(each):
     observed, others = each[0], each[1:]
-    for curve, shift in zip(others, check_curves.best_shifts(observed, others), strict=True):
+    for curve, shift in zip(others, best_shifts(observed, others), strict=True):
         # The squared distance is linear between the shifts that make two times meet.
         least = min(distance(observed, curve + c) for c in (observed[:, None] - curve).ravel())
         assert distance(observed, curve + shift) ** 2 == pytest.approx(least**2, abs=1e-7)
@@ -45,7 +45,7 @@ def test_no_shift_brings_a_curve_nearer_than_the_best(each):
 @given(curves(6))
 def test_the_curve_checks_are_as_defined(each):
     observed, count = each[0], each.shape[1]
-    shown, values = check_curves.compared(observed, each[1:], count, origin=0.0, unit=4.0)
+    shown, values = compare_curves(observed, each[1:], count, origin=0.0, unit=4.0)
     everyone = [4 * observed, *shown.shifted]
     np.testing.assert_allclose(np.diff(shown.shifted), 4 * np.diff(each[1:]), atol=1e-9)
     expected = [distance(curve, shown.shifted.mean(0)) ** 2 for curve in everyone]
@@ -67,7 +67,7 @@ def test_the_curve_checks_are_as_defined(each):
 def test_the_statistics_are_as_defined_on_a_table_of_counts(later, first, is_ongoing):
     counts, width = np.array([first, *later]), 0.1
     times = width * np.repeat(np.arange(len(counts)), counts)
-    functions = check_statistics.built_in(width, width * len(counts) if is_ongoing else np.inf)
+    functions = statistics.built_in(width, width * len(counts) if is_ongoing else np.inf)
     bends = np.diff(np.pad(counts, (2, 0 if is_ongoing else 2)), 2)
     assert {name: function(times) for name, function in functions.items()} == pytest.approx(
         {
@@ -84,10 +84,8 @@ def test_the_statistics_are_as_defined_on_a_table_of_counts(later, first, is_ong
 def test_poisson_counts_have_a_clustering_of_one_and_a_vast_gap_takes_no_memory():
     rng = np.random.default_rng(0)
     outbreaks = np.sort(rng.normal(0, 30, (400, 500)))
-    assert_mean(
-        [check_statistics.clustering(t - t[0], 1, np.inf) for t in outbreaks], 1, slack=1e-3
-    )
-    assert check_statistics.clustering(np.array([0, 1e300]), 1, np.inf) == 1
+    assert_mean([statistics.clustering(t - t[0], 1, np.inf) for t in outbreaks], 1, slack=1e-3)
+    assert statistics.clustering(np.array([0, 1e300]), 1, np.inf) == 1
 
 
 @pytest.mark.parametrize(
@@ -98,7 +96,7 @@ def test_removals_are_counted_at_the_resolution_unless_that_is_too_fine(
     times, resolution, interval
 ):
     cases = jaxsir.Cases(times, 10, resolution=resolution)
-    assert check_statistics.default_interval(cases) == pytest.approx(interval)
+    assert statistics.default_interval(cases) == pytest.approx(interval)
 
 
 @given(st.lists(st.integers(0, 6), min_size=2, max_size=30), st.booleans())

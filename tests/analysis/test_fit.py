@@ -11,7 +11,6 @@ from arviz_stats.base import array_stats
 
 import jaxsir
 from jaxsir import FitWarning, mcmc
-from jaxsir.analysis.fitting import fit as fitting
 from jaxsir.numerics import machine
 from tests.support import (
     KEY,
@@ -222,7 +221,7 @@ def test_a_huge_population_costs_nothing():
     ],
 )
 def test_what_cannot_work_is_refused_before_anything_runs(options, cause, monkeypatch):
-    monkeypatch.delattr(fitting.running, "start")
+    monkeypatch.delattr("jaxsir.analysis.fitting.fit.start_chains")
     with pytest.raises(ValueError, match=cause):
         jaxsir.fit(**{"key": KEY, "cases": ABAKALIKI} | options)
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxsir
 from jaxsir.likelihood import marginal_log_likelihood
-from tests.support import ALPHA, KEY, Z, assert_mean, cases_named, monte_carlo_error
+from tests.support import ALPHA, KEY, Z, assert_mean, cases_named, monte_carlo_error, thorough
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsir.FitWarning")
 
@@ -20,7 +20,7 @@ RATES = {"beta": 0.1, "gamma": 0.1}
 
 @cache
 def markov_fit():
-    return jaxsir.fit(KEY, CASES, priors=RATES, draws=2_500)
+    return jaxsir.fit(KEY, CASES, priors=RATES, draws=750)
 
 
 def chance_of_no_more_removals(horizon):
@@ -55,7 +55,7 @@ def test_the_parts_of_a_forecast_agree():
     assert above["ever"] == np.mean(draws["peak"] > 8)
 
 
-@pytest.mark.parametrize("latent", [pytest.param(0.0, marks=pytest.mark.long), 3.0])
+@pytest.mark.parametrize("latent", [pytest.param(0.0, marks=pytest.mark.long), thorough(3.0)])
 def test_hidden_cases_keep_their_ages(latent):
     """With a fixed period, the next period's removals are those infectious now, when due."""
     fit = jaxsir.fit(

@@ -1,5 +1,7 @@
 """Fits give the right posterior."""
 
+from functools import cache
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -39,6 +41,9 @@ def reference_runs():
     for entry in REFERENCE["posteriors"]:
         is_markov, is_plain = entry["period"] == "exponential", not entry["resolution"]
         samplers = ["combined", *CLASSIC] + ["hamiltonian"] * ("until" not in entry)
+        if "until" in entry:
+            # The reference's prior is on R0, so beta cannot be integrated out.
+            samplers.remove("collapsed")
         samplers += ["exact"] * is_markov + ["exact-imputed"] * (is_markov and not is_plain)
         for sampler in samplers:
             is_in_ci = sampler in ("exact", "combined") and entry["data"] == "abakaliki"
@@ -129,6 +134,7 @@ def test_with_everyone_infected_both_modes_get_their_weight(sampler, draws, x64)
         )
 
 
+@pytest.mark.thorough
 def test_fixed_periods_match_quadrature(x64):
     cases = cases_named("abakaliki")
     lengths, removal = np.linspace(13.0005, 60.0005, 20_000), cases.removal_times
@@ -164,10 +170,14 @@ def test_a_numpyro_family_gives_what_its_named_twin_gives():
     assert_same_posterior(named, custom, ["beta", "mean_period", "R0"])
 
 
+@cache
+def exact_fit_of_a_thousand_cases():
+    return jaxsir.fit(KEY, major_outbreak(1255))
+
+
 @pytest.mark.long
 def test_the_fast_samplers_agree_on_a_thousand_cases():
-    cases = major_outbreak(1255)
-    exact = jaxsir.fit(KEY, cases)
+    cases, exact = major_outbreak(1255), exact_fit_of_a_thousand_cases()
     assert (exact.sampler, exact.warnings) == ("exact", [])
     assert_same_posterior(exact, jaxsir.fit(KEY, cases, sampler="hamiltonian", draws=2_500))
 
@@ -178,7 +188,7 @@ def test_every_classic_sampler_agrees_on_a_thousand_cases(sampler):
     cases = major_outbreak(1255)
     slow = jaxsir.fit(KEY, cases, sampler=sampler, chains=2, warmup=1_500, draws=8_000)
     assert slow.summary()["gamma"]["ess_bulk"] > 20
-    assert_same_posterior(jaxsir.fit(KEY, cases), slow)
+    assert_same_posterior(exact_fit_of_a_thousand_cases(), slow)
 
 
 @pytest.mark.long

@@ -14,6 +14,7 @@ KNOWN_PERIOD = {"gamma": dist.Gamma(10.0, 100.0)}
 DAY = 86_400.0
 
 
+@pytest.mark.thorough
 def test_a_line_list_its_counts_and_a_shifted_copy_give_the_same_draws():
     days, counts = np.unique(TIMES, return_counts=True)
     dates = np.datetime64("1967-04-05") + days.astype(int)

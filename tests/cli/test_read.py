@@ -4,7 +4,6 @@ import json
 import pytest
 
 import jaxsir
-from jaxsir.analysis.fitting import chains
 from tests.data.support import COUNTS, lines
 from tests.support import KEY, Z, monte_carlo_error
 
@@ -70,7 +69,7 @@ def test_a_warning_about_the_data_comes_first_and_again_beside_the_result(comman
 
 
 def test_in_python_it_comes_before_any_sampling(monkeypatch):
-    monkeypatch.delattr(chains, "start")
+    monkeypatch.delattr("jaxsir.analysis.fitting.fit.start_chains")
     with pytest.raises(jaxsir.FitWarning, match="2012-04-09"):
         jaxsir.fit(KEY, jaxsir.Cases(MISTYPED.split()[1:], 20))
 

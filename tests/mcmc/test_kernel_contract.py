@@ -212,7 +212,7 @@ KERNELS = {
 }
 # The quick tests take the kernels that `auto` leans on most.
 QUICK = {"collapsed", "exact"}
-QUICK_GEWEKE = {*QUICK, "hidden", "single site, open removals"}
+QUICK_GEWEKE = {*QUICK, "single site, open removals"}
 
 
 def each_kernel(quick):

@@ -12,8 +12,8 @@ import jaxsir
 from jaxsir import SEIR, SIR
 from jaxsir.interop import FinalSize
 from jaxsir.mcmc import Posterior
-from jaxsir.models.periods import distributions as periods
-from jaxsir.models.periods import support as laws
+from jaxsir.models.periods import distributions
+from jaxsir.models.periods.support import bounds, log_density
 from jaxsir.numerics.packing import pack
 from tests.support import KEY, Z, assert_mean, first_quick, monte_carlo_error
 
@@ -147,11 +147,11 @@ KNOWN = {
 def test_the_support_density_and_mean_are_those_of_scipy(name, x64):
     build, known = KNOWN[name]
     law, points = pack(build()).unpack(), np.array([0.2, 0.7, 1.3, 2.4, 4.2, 9.0])
-    np.testing.assert_allclose(laws.bounds(law), known.support())
-    np.testing.assert_allclose(jax.jit(laws.log_density)(law, points), known.logpdf(points))
+    np.testing.assert_allclose(bounds(law), known.support())
+    np.testing.assert_allclose(jax.jit(log_density)(law, points), known.logpdf(points))
     if np.isfinite(known.mean()):
         assert SIR(5, 2.0, law).r0 == pytest.approx(2 * known.mean(), rel=1e-4)
-        assert Posterior([0.0], 5, period=law).family.mean(1.0) == periods.mean(law)
+        assert Posterior([0.0], 5, period=law).family.mean(1.0) == distributions.mean(law)
     else:
         with pytest.raises(ValueError, match="no finite mean"):
             Posterior([0.0], 5, period=law)

@@ -30,6 +30,7 @@ def hill(x, power=10):
 
 
 @pytest.mark.parametrize("method", first_quick(METHODS))
+@pytest.mark.thorough
 def test_a_hill_function_levels_an_outbreak_off_where_its_equations_do(method):
     def slopes(_, state):
         new = 0.5 * state[0] * state[1] / 1e6 / (1 + (state[1] / 7000) ** 10)

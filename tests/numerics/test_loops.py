@@ -1,4 +1,5 @@
 import heapq
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsir.numerics import heap
+from jaxsir.numerics import queues
 from jaxsir.numerics.loops import put
 from jaxsir.numerics.native import native, native_while
 from jaxsir.numerics.sorting import ascending
@@ -17,28 +18,39 @@ pytestmark = pytest.mark.compile_bound
 NUMBERS = st.floats(-(2.0**20), 2.0**20, width=32, allow_subnormal=False)
 
 
-@jax.jit
-def update(queue, size, key, label, push):
-    return heap.update(queue, size, (key, label), push=push, pop=~push)
+@partial(jax.jit, static_argnums=0)
+def least_after_each(update, keys, pushes, pops):
+    def step(carry, change):
+        key, label, push, pop = change
+        queue, columns = update(*carry, (key, jnp.full(3, label)), push, pop)
+        return (queue, columns), queues.first(queue)
+
+    like = jnp.float32(0), jnp.int32(0)
+    empty = jax.tree.map(lambda leaf: jnp.full(3, leaf), queues.empty(like))
+    changes = keys, jnp.arange(len(keys)), pushes, pops
+    return jax.lax.scan(step, (empty, queues.columns(3, len(keys), like)), changes)[1]
 
 
-@given(st.lists(st.none() | NUMBERS, max_size=40))
-def test_the_heap_agrees_with_heapq(operations):
-    queue, expected, keys = heap.empty(40, (jnp.float32(0), jnp.int32(0))), [], {}
-    for label, key in enumerate(operations):
-        if key is None and not expected:
-            continue
-        size = np.int32(len(expected))
-        queue = update(
-            queue, size, np.float32(key or 0), np.int32(label), np.bool_(key is not None)
-        )
-        if key is None:
-            heapq.heappop(expected)
-        else:
-            keys[label] = key
-            heapq.heappush(expected, key)
-        if expected:
-            assert queue.smallest[0] == expected[0] == keys[int(queue.smallest[1])]
+@pytest.mark.parametrize("update", [queues.update_heap, queues.update_in_order])
+@given(seed=st.integers(0, 2**32), share=st.floats(0.3, 1), ties=st.sampled_from([3, 10**6]))
+def test_each_lanes_queue_agrees_with_heapq(update, seed, share, ties):
+    generator = np.random.default_rng(seed)
+    keys = generator.integers(0, ties, (150, 3)).astype(np.float32)
+    keys = np.sort(keys, 0) if update is queues.update_in_order else keys
+    pushes, pops = generator.random((2, 150, 3)) < [[[share]], [[0.8]]]
+    expected, heaps = np.empty_like(keys), [[], [], []]
+    for at in np.ndindex(keys.shape):
+        heap = heaps[at[1]]
+        pops[at] &= bool(heap) and not pushes[at]
+        if pushes[at]:
+            heapq.heappush(heap, keys[at])
+        elif pops[at]:
+            heapq.heappop(heap)
+        expected[at] = heap[0] if heap else np.inf
+    least, labels = map(np.asarray, least_after_each(update, keys, pushes, pops))
+    np.testing.assert_array_equal(least, expected)
+    is_held = expected < np.inf
+    np.testing.assert_array_equal(np.take_along_axis(keys, labels, 0)[is_held], expected[is_held])
 
 
 @given(st.lists(NUMBERS | st.sampled_from([np.inf, -np.inf]), min_size=9, max_size=9))

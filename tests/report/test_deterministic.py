@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import jaxsir
-from jaxsir.simulation.deterministic import deterministic_curve
+from jaxsir.simulation.deterministic.curve import deterministic_curve
 from tests.support import KEY, assert_mean
 
 TIMES = np.linspace(0, 60, 121)
@@ -45,3 +45,14 @@ def test_large_outbreaks_follow_the_curve(period):
     # The slack is 5 standard errors of a survival function from 200,000 draws, on the peak.
     for index in range(0, 41, 5):
         assert_mean(runs[:, index], curve[index], slack=0.0056 * curve.max())
+
+
+def test_the_curve_of_any_period_follows_changes_and_imports():
+    extras = {"initial": 10, "change_at": [2.0, 5.0], "changes": [0.3, 4.0], "imports": 3.0}
+    # The changes fall on the method's own steps, so no corner is cut by interpolation.
+    times = np.linspace(0, 20, 41)
+    solved, renewed = (
+        deterministic_curve(jaxsir.SIR(1000, 2.0, period, **extras), times)
+        for period in (dist.Exponential(1.0), dist.Gamma(1.0, 1.0))
+    )
+    np.testing.assert_allclose(renewed, solved, rtol=1e-3, atol=0.05)

@@ -58,6 +58,7 @@ def test_by_default_small_counts_are_exact_so_outbreaks_take_off_as_often_as_the
 
 
 @pytest.mark.parametrize("method", [thorough("tau-leap"), "sde"])
+@pytest.mark.thorough
 def test_a_large_balance_keeps_its_variance_between_steps_too(method):
     """Arrivals that each leave at rate 1 are Poisson, and start at their mean."""
     flows = {"in": Transition({"x": 1}, 1e6), "out": Transition({"x": -1}, "x")}
@@ -70,6 +71,7 @@ def test_a_large_balance_keeps_its_variance_between_steps_too(method):
 
 
 @leaping
+@pytest.mark.thorough
 def test_a_constant_step_converges_to_the_exact_law(method):
     model = ready_made.sir(2_000, 2.0, 1.0, initial=100)
     exact = ensemble(jax.random.fold_in(KEY, 1), model, 4_000, until=2).final_size

@@ -36,6 +36,7 @@ RATES = np.array([[-3.7, 2.3, 1.4], [8.0, -8.5, 0.5], [0.2, 3.0, -3.2]])
 TEST_SUITE = {
     "birth-death": (100, [(1, lambda x: 0.1 * x), (-1, lambda x: 0.11 * x)], 600),
     "immigration-death": (0, [(1, lambda x: 1 + 0 * x), (-1, lambda x: 0.1 * x)], 80),
+    "batch immigration-death": (0, [(5, lambda x: 1 + 0 * x), (-1, lambda x: 0.2 * x)], 200),
     "dimerisation": (
         100,
         [(-2, lambda x: 0.001 * x * (x - 1) / 2), (2, lambda x: 0.01 * (100 - x) / 2)],
@@ -85,7 +86,9 @@ def rows(tree, index):
     return jax.tree.map(lambda column: column[index], tree)
 
 
-@pytest.mark.parametrize("name", TEST_SUITE)
+@pytest.mark.parametrize(
+    "name", [name if name == "dimerisation" else thorough(name) for name in TEST_SUITE]
+)
 def test_the_discrete_stochastic_model_test_suite(name):
     first, steps, most = TEST_SUITE[name]
     model, times = one_count(first, steps), np.arange(51.0)
@@ -163,6 +166,7 @@ def test_grids_of_11_and_1001_points_agree_and_change_nothing(options):
 
 
 @each_method(quick=["exact", "constant"])
+@pytest.mark.thorough
 def test_every_lane_equals_its_lone_run(options, as_on_an_accelerator):
     rng = np.random.default_rng(0)
     sizes = np.round(10 ** rng.uniform(1, 4.3, 600))

@@ -18,7 +18,7 @@ def rows(tree, index):
     "options",
     [
         {},
-        {"until": 6.0, "max_events": 150},
+        pytest.param({"until": 6.0, "max_events": 150}, marks=pytest.mark.thorough),
         pytest.param({"save": Save(times=[1.0, 5.0], people=True)}, marks=pytest.mark.long),
     ],
 )
@@ -38,6 +38,7 @@ def test_run_k_is_the_lone_run_whatever_the_batch(name, options, monkeypatch):
 @pytest.mark.parametrize(
     "family", first_quick([dist.Exponential, lambda rate: dist.Weibull(1 / rate, 2.0)])
 )
+@pytest.mark.thorough
 def test_parameter_draws_give_what_vmap_gives_in_both_forms(family, as_on_an_accelerator):
     rng = np.random.default_rng(0)
     models = SIR(

@@ -8,8 +8,10 @@ import pytest
 from scipy import optimize, stats
 
 from jaxsir import SIR, Save, Status, ensemble, simulate
-from jaxsir.simulation import scheduled, tally
-from jaxsir.simulation.engine import Outcome
+from jaxsir.simulation.engines import scheduled
+from jaxsir.simulation.methods import Method
+from jaxsir.simulation.request import Request
+from jaxsir.simulation.simulate import run
 from tests.simulation import references
 from tests.simulation.references import PERIODS
 from tests.support import ALPHA, KEY, REFERENCE, assert_mean, first_quick, thorough
@@ -43,7 +45,7 @@ def test_final_sizes_match_the_reference(entry):
 
 
 @pytest.mark.parametrize(
-    "name", [thorough(name) if name == "lognormal" else name for name in PERIODS]
+    "name", [thorough(name) if name in ("weibull", "lognormal") else name for name in PERIODS]
 )
 def test_the_whole_final_size_law_is_balls(name):
     period, law = PERIODS[name]
@@ -74,6 +76,7 @@ def test_markov_durations_have_the_exact_moments(period):
         ),
     ],
 )
+@pytest.mark.thorough
 def test_summaries_match_a_simulation_by_contacts(name):
     (period, law), rng = PERIODS[name], np.random.default_rng(0)
     drawn = law.rvs(size=(10_000, 20), random_state=rng)
@@ -86,29 +89,20 @@ def test_summaries_match_a_simulation_by_contacts(name):
 
 
 @pytest.mark.compile_bound
-def test_the_fixed_period_rule_follows_the_worked_trace():
-    model = jax.device_put(SIR(10, 1.5, dist.Delta(1.0)))
-    engine = scheduled.FixedPeriods(None, model, named=False)
-    state = tally.start(model, True)
-    queue, _ = engine.begin(state)
-
-    def step(state, queue, wait):
-        rate = 1.5 * state.susceptible * state.infectious / 10
-        draw = wait * rate
-        event = engine.propose(state, queue, draw)
-        outcome = Outcome(event.is_infection, ~event.is_infection)
-        queue, _ = engine.commit(state, queue, draw, None, event, outcome)
-        return tally.apply(state, event, jnp.bool_(True)), queue
-
-    state, queue = step(state, queue, 0.7831)
-    assert (state.susceptible, state.infectious) == (8, 2)
-    np.testing.assert_allclose([state.clock.time, *queue.due[:2]], [0.7831, 1, 1.7831], rtol=1e-6)
-    state, queue = step(state, queue, 0.6110)
-    assert (state.susceptible, state.infectious, state.clock.time) == (8, 1, 1)
-    assert queue.next_due == pytest.approx(1.7831)
+def test_the_fixed_period_rule_follows_the_worked_trace(monkeypatch):
+    """The first slot schedules the initial case. Then come waits of 0.7831, 0.6110 and forever."""
+    exponentials = np.full((64, 1), 1e9)
+    exponentials[1:3, 0] = 0.7831 * 1.5 * 9 * 1 / 10, 0.6110 * 1.5 * 8 * 2 / 10
+    draws = np.full((32, 1), 1e-9), exponentials[:32]
+    monkeypatch.setattr(scheduled, "slot_draws", lambda *_: draws)
+    model, request = SIR(10, 1.5, dist.Delta(1.0)), Request(Save(events=True), None, 20, Method())
+    # A program of its own, so that no other test meets these draws.
+    outbreak = jax.jit(lambda: run(jnp.zeros(2, jnp.uint32), model, request))()
+    np.testing.assert_allclose(outbreak.events.time[:4], [0.7831, 1, 1.7831, np.inf], rtol=1e-6)
+    np.testing.assert_array_equal(outbreak.events.type[:4], [0, 1, 1, -1])
 
 
-@pytest.mark.parametrize("name", ["exponential", thorough("gamma"), "weibull"])
+@pytest.mark.parametrize("name", ["exponential", thorough("gamma"), thorough("weibull")])
 def test_each_persons_period_has_the_stated_law(name):
     period, law = PERIODS[name]
     people = ensemble(KEY, SIR(8, 3.0, period, initial=2), 30_000, save=Save(people=True)).people
@@ -124,7 +118,7 @@ def test_each_persons_period_has_the_stated_law(name):
         ("exponential", 9.0),
         thorough("gamma", 30.0),
         thorough("gamma below 1", 1.0),
-        ("weibull", 9.0),
+        thorough("weibull", 9.0),
         thorough("lognormal", 4.0),
     ],
 )
@@ -141,6 +135,7 @@ def test_a_case_of_some_age_has_the_conditional_period(name, age):
 @pytest.mark.parametrize(
     "name", ["fixed", thorough("gamma"), pytest.param("exponential", marks=pytest.mark.long)]
 )
+@pytest.mark.thorough
 def test_stopping_and_starting_again_gives_the_law_of_one_run(name):
     period, runs, pause = PERIODS[name][0], 40_000, 3.0
     model = SIR(15, 1.0, period, initial=2)
@@ -159,6 +154,7 @@ def test_stopping_and_starting_again_gives_the_law_of_one_run(name):
 
 
 @pytest.mark.parametrize("period", first_quick([dist.Exponential(1.0), dist.Delta(1.0)]))
+@pytest.mark.thorough
 def test_counts_and_clock_stay_right_among_a_hundred_million(period):
     population, initial, r0 = 10**8, 10**4, 1.5
     model = SIR(population, r0, period, initial=initial)

@@ -28,6 +28,7 @@ def test_a_latent_period_leaves_the_final_size_law_and_each_stage_has_its_own(pe
             assert stats.kstest(lengths, PERIODS[name][1].cdf).pvalue > ALPHA
 
 
+@pytest.mark.thorough
 def test_exponential_stages_keep_the_time_of_the_markov_model():
     staged = SEIR(100, 2.0, dist.Exponential(0.8), dist.Exponential(0.5), initial=2, exposed=6)
     markov = ready_made.seir(100, 2.0, 0.8, 0.5, initial=2, exposed=6)

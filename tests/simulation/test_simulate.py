@@ -14,7 +14,7 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxsir import SIR, EventType, Save, Status, simulate
 from tests.simulation.references import ONE_FOR_EACH_METHOD, PERIODS
-from tests.support import KEY, assert_equal_trees
+from tests.support import KEY, assert_equal_trees, thorough
 
 pytestmark = pytest.mark.compile_bound
 
@@ -23,6 +23,13 @@ TIMES = np.linspace(0, 20, 41)
 EVERYTHING = Save(times=TIMES, events=True, people=True)
 each_method = pytest.mark.parametrize(
     "period", [PERIODS[name][0] for name in ONE_FOR_EACH_METHOD], ids=ONE_FOR_EACH_METHOD
+)
+markov_first = pytest.mark.parametrize(
+    "period",
+    [
+        (pytest.param if name == "exponential" else thorough)(PERIODS[name][0], id=name)
+        for name in ONE_FOR_EACH_METHOD
+    ],
 )
 
 
@@ -71,7 +78,7 @@ def test_all_saved_outputs_tell_one_story(period, seed, beta, initial, removed, 
     np.testing.assert_array_equal(run.grid, expected)
 
 
-@each_method
+@markov_first
 def test_each_single_choice_of_output_leaves_the_outbreak_alone(period):
     model = SIR(300, 1.0, period, initial=5)
     whole = simulate(KEY, model, save=EVERYTHING)
@@ -85,7 +92,7 @@ def test_each_single_choice_of_output_leaves_the_outbreak_alone(period):
         assert_equal_trees(simulate(KEY, model, save=save), expected)
 
 
-@each_method
+@markov_first
 def test_a_run_cut_short_is_the_start_of_the_whole_run(period):
     model = SIR(300, 1.0, period, initial=20)
     whole = simulate(KEY, model, save=EVERYTHING)
@@ -107,7 +114,7 @@ def test_the_smallest_outbreaks_end_simply(period):
     assert (nobody.final_size, nobody.duration, nobody.peak, nobody.status) == (0, 0, 0, 0)
 
 
-@each_method
+@markov_first
 def test_every_lane_equals_its_lone_run_in_both_forms(period, as_on_an_accelerator):
     keys, betas = jax.random.split(KEY, 12), np.linspace(0, 2, 12)
     models = SIR(300, betas, period, initial=np.arange(12))
@@ -210,7 +217,7 @@ def test_a_bad_argument_is_refused_with_its_cause(change, cause):
         simulate(**{"key": KEY, "model": SIR(5, 1.0, dist.Exponential(1.0))} | change)
 
 
-@each_method
+@markov_first
 def test_raw_keys_64_bit_mode_and_gradients_around_a_run_all_work(period):
     model = SIR(50, 1.0, period, initial=3)
     assert_equal_trees(simulate(jax.random.PRNGKey(0), model), simulate(KEY, model))

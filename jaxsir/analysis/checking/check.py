@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsir.analysis.checking import curves as check_curves
 from jaxsir.analysis.checking.conditioning import (
     FEWEST_REPLICATES,
     Selection,
@@ -17,7 +16,7 @@ from jaxsir.analysis.checking.conditioning import (
     TooRareError,
     select,
 )
-from jaxsir.analysis.checking.curves import MOST_POINTS, at_points
+from jaxsir.analysis.checking.curves import MOST_POINTS, at_points, compare_curves
 from jaxsir.analysis.checking.result import CURVE_CHECKS, Check, p_value
 from jaxsir.analysis.checking.statistics import Statistic, built_in, default_interval, since_first
 from jaxsir.analysis.fitted_model import Replicator
@@ -94,7 +93,7 @@ def check(
         replicated, curves = dict(sample.values), None
         if matched is not None:
             unit, points = cases.resolution or interval, matched.curves.shape[1]
-            curves, values = check_curves.compared(
+            curves, values = compare_curves(
                 _in_units(at_points(data, points), cases, unit),
                 _in_units(matched.curves, cases, unit),
                 cases.count,

@@ -85,7 +85,7 @@ def positions(curves: np.ndarray, times: np.ndarray, among: np.ndarray) -> np.nd
     return 1 - (reached(levels) + reached(levels + 1)) / (2 * count)
 
 
-def compared(
+def compare_curves(
     observed: np.ndarray, replicates: np.ndarray, cases: int, origin: float, unit: float
 ) -> tuple[Curves, dict[str, np.ndarray]]:
     """The curves, and both statistics for the data and then for each replicate.

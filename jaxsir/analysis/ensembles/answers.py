@@ -12,8 +12,6 @@ from jax.typing import ArrayLike
 
 from jaxsir.analysis.ensembles import branching_process
 from jaxsir.analysis.summary import Summary, describe, major_outbreak_size
-from jaxsir.models.seir import SEIR
-from jaxsir.models.sir import SIR
 from jaxsir.numerics.validation import InputError, as_numbers, non_negative, one_number
 from jaxsir.simulation.methods import Model
 from jaxsir.simulation.results import Outbreak, Status, message_for
@@ -137,10 +135,7 @@ def answers(
 
 def major_runs(model: Model, outbreaks: Outbreak) -> tuple[np.ndarray, np.ndarray]:
     """The fewest infections that make an outbreak of each model major, and which runs had them."""
-    if isinstance(model, SIR | SEIR):
-        already = model.initial + model.removed + getattr(model, "exposed", 0)
-    else:
-        already = model._start()[-1]
+    already = model._start()[-1]
     sizes, places = np.unique(getattr(model, "population", 1), return_inverse=True)
     least = np.array([major_outbreak_size(size) for size in sizes])[places]
     least = least.reshape(np.shape(getattr(model, "population", 1))) - 1

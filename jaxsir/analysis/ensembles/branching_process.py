@@ -23,8 +23,11 @@ def probability_major(model: Model) -> float | None:
     """The chance that some initial case's line never dies out, or None if there is no such law."""
     with jax.enable_x64(True):
         if isinstance(model, SIR | SEIR):
-            return _by_periods(model)
-        return _by_compartments(model._guarded()) if isinstance(model, CompartmentModel) else None
+            is_plain = model.change_at is None and not np.any(model.imports)
+            return _by_periods(model) if is_plain else None
+        if isinstance(model, CompartmentModel) and not model._structure.is_timed:
+            return _by_compartments(model._guarded())
+        return None
 
 
 def _least_fixed_point(function: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarray:

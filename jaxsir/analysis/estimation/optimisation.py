@@ -16,7 +16,7 @@ from jax import Array
 from jaxsir.likelihood.birth_process import Sizes
 from jaxsir.likelihood.marginal import unchecked_log_likelihood
 from jaxsir.likelihood.removals import Removals
-from jaxsir.models.periods import support as laws
+from jaxsir.models.periods import support
 from jaxsir.models.priors import Prior
 
 FLAT = (1.0, 0.0)
@@ -63,7 +63,7 @@ def onto_support(prior: Prior) -> dist.transforms.Transform:
     law = prior.other
     if law is None:
         return dist.biject_to(dist.constraints.positive)
-    return laws.onto_support(law.unpack())
+    return support.onto_support(law.unpack())
 
 
 def log_prior(prior: Prior, value: Any) -> Array:

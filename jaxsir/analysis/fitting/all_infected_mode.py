@@ -20,7 +20,7 @@ from scipy.special import expit, logsumexp
 from jaxsir.mcmc.kernels import exact
 from jaxsir.mcmc.posterior import Posterior, State, log_prior, with_quantity
 from jaxsir.mcmc.start import initial_state
-from jaxsir.mcmc.tuning import exact as exact_tuning
+from jaxsir.mcmc.tuning.exact import free_coordinates, log_density_in, normal_at_mode
 from jaxsir.models.priors import DEFAULT_ONGOING_R0
 
 # Beyond an R0 of the population, all are infected before the first removal. Smaller values than
@@ -41,9 +41,9 @@ def weight(key: Array, posterior: Posterior) -> float:
     if all_infected_weight - at_any_r0 < _NEGLIGIBLE:
         return 0.0
     start = np.asarray(exact.coordinates(rest, state))
-    density = exact_tuning.log_density_in(rest, state, exact.ExactTuning(start, np.eye(2), 0.0))
-    mode, scale = exact_tuning.normal_at_mode(rest, density, start)
-    widths = np.sqrt(2 * np.pi) * np.diag(scale)[exact_tuning.free_coordinates(rest)]
+    density = log_density_in(rest, state, exact.ExactTuning(start, np.eye(2), 0.0))
+    mode, scale = normal_at_mode(rest, density, start)
+    widths = np.sqrt(2 * np.pi) * np.diag(scale)[free_coordinates(rest)]
     return float(expit(all_infected_weight - density(mode) - np.log(widths).sum()))
 
 

@@ -74,7 +74,7 @@ class Chains:
         return replace(self, posteriors=posteriors, tunings=tunings, keys=keys, states=states)
 
 
-def start(
+def start_chains(
     key: Array,
     sampler: Sampler,
     posteriors: Sequence[Posterior],

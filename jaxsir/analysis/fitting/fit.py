@@ -10,13 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsir.analysis import summary as summaries
+from jaxsir.analysis import summary
 from jaxsir.analysis.estimation.estimate import start_from
 from jaxsir.analysis.fit_options import FitOptions
 from jaxsir.analysis.fit_warning import warn_of
 from jaxsir.analysis.fitting import all_infected_mode
-from jaxsir.analysis.fitting import chains as running
-from jaxsir.analysis.fitting.chains import Chains
+from jaxsir.analysis.fitting.chains import Chains, start_chains, warmed_up, with_more_capacity
 from jaxsir.analysis.fitting.result import Fit, announced, extended, fits_of, unjudged
 from jaxsir.analysis.progress import progress_bar
 from jaxsir.analysis.sir import hidden_case_limit
@@ -121,14 +120,14 @@ def _sample(
     first = whole_number(first if draws is None else draws, "draws", 1, _MOST_STEPS)
     start = start_from(options.start, posteriors[0])
     warn_of(cases.warnings)
-    summaries.diagnostics_library()
+    summary.diagnostics_library()
 
-    def warmed_up(untuned: Chains | None = None) -> Chains:
+    def ready_chains(untuned: Chains | None = None) -> Chains:
         label = f"Compiling and warming up: {warmup:,} steps in each chain"
         with progress_bar(
             label, len(posteriors) * chain_count * warmup, options.progress
         ) as report:
-            return running.warmed_up(untuned or started(), warmup, report)
+            return warmed_up(untuned or started(), warmup, report)
 
     def started() -> Chains:
         most, left_out, kept = hidden_case_limit.limit(cases), 0.0, posteriors
@@ -138,17 +137,17 @@ def _sample(
         ):
             most, left_out = min(most, cases.population - 1), weight
             kept = [each.with_max_infected(int(min(most, each.max_infected))) for each in kept]
-        chains = running.start(
+        chains = start_chains(
             key, sampler, kept, chain_count, bool(options.keep_infection_times), start
         )
         return replace(chains, most_infected=most, all_infected_weight=left_out, seed=_seed_of(key))
 
     with jax.enable_x64(True), stopwatch() as seconds:
-        chains, trace, taken, more = warmed_up(), None, 0, first
+        chains, trace, taken, more = ready_chains(), None, 0, first
         while more > 0:
             chains, trace = extended(chains, trace, more, options.progress)
-            if (enlarged := running.with_more_capacity(chains, trace)) is not None:
-                chains, trace, taken, more = warmed_up(enlarged), None, 0, first
+            if (enlarged := with_more_capacity(chains, trace)) is not None:
+                chains, trace, taken, more = ready_chains(enlarged), None, 0, first
                 continue
             fits, taken = fits_of(cases, chains, trace), taken + more
             wanted = max(_draws_wanted(result, posteriors[0], taken) for result in fits)
@@ -168,6 +167,6 @@ def _draws_wanted(result: Fit, posterior: Posterior, taken: int) -> int:
     """How long the chains should be, at the rate seen so far, and with some to spare."""
     if result.converged:
         return taken
-    ess, _ = summaries.worst(result.summary(), unjudged(posterior))
-    growth = np.clip(1.15 * summaries.TARGET_ESS / max(ess, 1), 1.25, 4)
+    ess, _ = summary.worst(result.summary(), unjudged(posterior))
+    growth = np.clip(1.15 * summary.TARGET_ESS / max(ess, 1), 1.25, 4)
     return 50 * math.ceil(taken * growth / 50)

@@ -6,16 +6,21 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from jaxsir.analysis import summary as summaries
 from jaxsir.analysis.fit_warning import warn_of
 from jaxsir.analysis.fitted_model import FittedModel
-from jaxsir.analysis.fitting import chains as running
 from jaxsir.analysis.fitting import prior_warnings
-from jaxsir.analysis.fitting.chains import HIDDEN, PARAMETERS, Chains, Trace
+from jaxsir.analysis.fitting.chains import HIDDEN, PARAMETERS, Chains, Trace, advanced
 from jaxsir.analysis.progress import progress_bar
 from jaxsir.analysis.sir.model import SIRModel
 from jaxsir.analysis.sir.posterior import held_parameters
-from jaxsir.analysis.summary import TARGET_ESS, TARGET_R_HAT, Summary
+from jaxsir.analysis.summary import (
+    TARGET_ESS,
+    TARGET_R_HAT,
+    Summary,
+    has_converged,
+    summarise,
+    worst,
+)
 from jaxsir.data.cases import Cases
 from jaxsir.mcmc.posterior import Posterior, padded_length
 from jaxsir.numerics.machine import require_memory
@@ -104,9 +109,7 @@ def extended(
     require_memory(3 * 8 * numbers * kept * fits * each, what, "Ask for fewer draws.")
     label = f"Sampling: {draws:,} {'' if trace is None else 'more '}draws in each chain"
     with progress_bar(label, fits * each * draws, progress) as report:
-        chains, more = running.advanced(
-            chains, draws, report, range(-before % stride, draws, stride)
-        )
+        chains, more = advanced(chains, draws, report, range(-before % stride, draws, stride))
     if trace is not None and trace.ages is not None:
         trace = trace._replace(ages=trace.ages[:, :, :: stride // stride_for(chains, before)])
     return chains, more if trace is None else join([trace, more], 2)
@@ -150,8 +153,8 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
         draws |= {name: trace.hidden[0, ..., index] for index, name in enumerate(HIDDEN)}
         if not posterior.priors.has_latent:
             del draws["infected_now"]
-    summary, held = summaries.summarise(draws, held), unjudged(posterior)
-    converged = summaries.has_converged(summary, held)
+    summary, held = summarise(draws, held), unjudged(posterior)
+    converged = has_converged(summary, held)
     overlaps = prior_warnings.prior_overlaps(posterior, draws)
     messages = list(cases.warnings)
     messages += [] if converged else [_not_converged(summary, held, draws["beta"].shape[1])]
@@ -183,7 +186,7 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
 
 
 def _not_converged(summary: Summary, held: set[str], draws: int) -> str:
-    ess, r_hat = summaries.worst(summary, held)
+    ess, r_hat = worst(summary, held)
     state = f"the least ESS is {ess:,.0f} and the largest R-hat is {r_hat:.3f}"
     if not np.isfinite(r_hat):
         state = "they have not moved enough to be judged"

@@ -96,8 +96,11 @@ def forecast(
     assert cases.end is not None
     with jax.enable_x64(True), stopwatch() as seconds:
         models = fit._model.at_end(key, fit.draws)
-        near = _within_budget(key, models, cases.population, Save(times=offsets), offsets[-1])
-        whole = _within_budget(key, models, cases.population, None, None)
+        # Both save the grid, so that one compiled program serves.
+        near, whole = (
+            _within_budget(key, models, cases.population, Save(times=offsets), until)
+            for until in (offsets[-1], np.inf)
+        )
     assert near.grid is not None
 
     is_over, infectious_now = whole.extinction_time == 0, fit.draws["infectious_now"].ravel()
@@ -158,7 +161,7 @@ def checked_request(
 
 
 def _within_budget(
-    key: Array, models: Model, population: int, save: Save | None, until: float | None
+    key: Array, models: Model, population: int, save: Save, until: float
 ) -> Outbreak:
     """A run of every model or, if a pilot finds that too slow, of the first so many."""
     runs, budget = models.batch_shape[0], _EVENT_BUDGET[getattr(models, "ages", None) is None]

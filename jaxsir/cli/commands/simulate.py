@@ -3,16 +3,15 @@
 import math
 import warnings
 from pathlib import Path
-from typing import Annotated, Any, TextIO
+from typing import Annotated, Any
 
 import jax
 import numpy as np
 from jax import Array
 
 import jaxsir
-from jaxsir.analysis.ensembles.answers import QUANTITIES
 from jaxsir.analysis.summary import Summary, describe
-from jaxsir.cli import common, reporting
+from jaxsir.cli import common, ensemble_csv, reporting
 from jaxsir.cli.common import AsJson, Report, Seed, TimeUnit
 from jaxsir.cli.flags import option, with_flags
 from jaxsir.cli.simulation_flags import SimulatedModel
@@ -24,7 +23,7 @@ from jaxsir.report.words import checked_unit
 from jaxsir.simulation.methods import INVERSE_RATE, METHODS, Model
 from jaxsir.simulation.results import BAD_RATE
 
-_ROWS_AT_ONCE, _MOST_INTERVALS = 65_536, 10_000
+_MOST_INTERVALS = 10_000
 
 
 @with_flags
@@ -34,7 +33,9 @@ def simulate(
     method: Annotated[str, option("NAME", f"One of {', '.join(METHODS)}.")] = "exact",
     step: Annotated[
         str | None,
-        option(f"DT|{INVERSE_RATE}", "For tau-leap or sde. By default, error controlled."),
+        option(
+            f"DT|{INVERSE_RATE}", "For binomial. For tau-leap or sde, error controlled by default."
+        ),
     ] = None,
     tolerance: Annotated[float | None, option("E", "Of that control. By default 0.03.")] = None,
     until: Annotated[float | None, option("T", "Stop each run at this time.")] = None,
@@ -48,6 +49,9 @@ def simulate(
     seed: Seed = 0,
     as_json: AsJson = False,
     out: Annotated[Path | None, option("FILE.csv", "Write one row for each run.")] = None,
+    paths: Annotated[
+        Path | None, option("FILE.csv", "Write one row for each run and each --interval.")
+    ] = None,
     report: Report = None,
     time_unit: TimeUnit = None,
 ) -> None:
@@ -63,7 +67,9 @@ def simulate(
             one_number(value, f"--{name.replace('_', '-')}", rule)
     common.require_report_for(time_unit, report)
     unit = checked_unit(time_unit, is_dated=False)
-    for path, suffix in ((out, ".csv"), (report, ".html")):
+    if paths is not None:
+        _require_paths(model, interval, paths, out)
+    for path, suffix in ((out, ".csv"), (paths, ".csv"), (report, ".html")):
         if path is not None:
             require_writable(path, suffix)
 
@@ -76,7 +82,10 @@ def simulate(
             result = jaxsir.answers(model, outbreaks, times=times, **asked)
         if out is not None:
             with replacing(out, ".csv") as file:
-                _write_rows(file, outbreaks)
+                ensemble_csv.write_summaries(file, outbreaks)
+        if paths is not None and times is not None:
+            with replacing(paths, ".csv") as file:
+                ensemble_csv.write_paths(file, outbreaks, times)
         valid = outbreaks.status != jaxsir.Status.INVALID
         events = int(outbreaks.event_count[valid].sum(dtype=np.int64))
         at_end = Summary(
@@ -95,6 +104,15 @@ def simulate(
             line = reporting.command_line()
             page = simulation_page(key, model, outbreaks, options, DEFAULT_TITLE, unit, line)
             reporting.write(report, page)
+
+
+def _require_paths(model: Model, interval: float | None, paths: Path, out: Path | None) -> None:
+    if interval is None:
+        raise InputError("--paths needs --interval D, the time from one row to the next.")
+    if out is not None and out.resolve() == paths.resolve():
+        raise InputError("--out and --paths are different tables. Give each a file of its own.")
+    for name in set(ensemble_csv.OTHER_COLUMNS) & set(model._structure.compartments):
+        raise InputError(f'--paths has a column "{name}" already. Rename that compartment.')
 
 
 def _step(text: str | None) -> float | str | None:
@@ -154,15 +172,3 @@ def _as_text(result: jaxsir.Answers, at_end: Summary, times: np.ndarray | None, 
         }
         parts.append(f"{name}, by time\n{Summary(rows)}")
     return "\n\n".join(map(str, parts))
-
-
-def _write_rows(file: TextIO, outbreaks: jaxsir.Outbreak) -> None:
-    names = np.array([status.name.lower() for status in jaxsir.Status])
-    file.write(",".join(["run", *QUANTITIES, "status"]) + "\n")
-    for first in range(0, len(outbreaks.status), _ROWS_AT_ONCE):
-        part = slice(first, first + _ROWS_AT_ONCE)
-        statuses = names[outbreaks.status[part]]
-        columns: list[Any] = [np.arange(first, first + len(statuses))]
-        columns += [getattr(outbreaks, name)[part] for name in QUANTITIES]
-        cells = (column.astype(str).tolist() for column in [*columns, statuses])
-        file.writelines(",".join(row) + "\n" for row in zip(*cells, strict=True))

@@ -4,7 +4,9 @@ import numpy as np
 
 from jaxsir.data.intervals.record import Rows
 
-_MOST_NAMED, _HALF_A_YEAR = 5, 180
+_MOST_NAMED = 5
+# In days. A longer gap among dates may well be a wrong year.
+HALF_A_YEAR = 180
 
 
 def far_time_warnings(rows: Rows, resolution: float) -> tuple[str, ...]:
@@ -37,7 +39,7 @@ def _split_warnings(rows: Rows, resolution: float) -> tuple[str, ...]:
     filled = np.flatnonzero(rows.counts)
     gaps = np.diff(rows.times[filled])
     if len(gaps) < 3 or gaps.max() <= max(
-        _HALF_A_YEAR, 2 * (gaps.sum() - gaps.max()), 5 * resolution
+        HALF_A_YEAR, 2 * (gaps.sum() - gaps.max()), 5 * resolution
     ):
         return ()
     before, after = (
@@ -73,5 +75,5 @@ def _reach(span: float, resolution: float, is_dated: bool) -> float:
     of their own, on which a wrong year stands out even beside a long outbreak.
     """
     if is_dated:
-        return max(min(max(5 * span, 60), max(span, _HALF_A_YEAR)), 5 * resolution)
+        return max(min(max(5 * span, 60), max(span, HALF_A_YEAR)), 5 * resolution)
     return 10 * max(span, 3 * resolution)

@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from jaxsir.data.intervals.grid import LARGEST_TIME, Grid, check_span
+from jaxsir.data.intervals.outliers import HALF_A_YEAR
 from jaxsir.data.intervals.record import Rows
 from jaxsir.data.times.clock import SECONDS_A_DAY
 from jaxsir.numerics.validation import InputError
-
-_LONGEST_SILENCE = 180
 
 
 def last_observed(
@@ -50,7 +49,7 @@ def last_observed(
             )
         if not rows.counts.all():
             warnings += (f"{ends}. The time between is taken to have had no cases.",)
-    if clock.origin is not None and start - last > max(_LONGEST_SILENCE, last - grid.start):
+    if clock.origin is not None and start - last > max(HALF_A_YEAR, last - grid.start):
         warnings += (
             f"--until {clock.show(start, width)} is {clock.length(start - last)} after the last "
             "row, all of which are taken to have had no cases. Check for a typing error.",
@@ -97,19 +96,13 @@ def _if_whole(start: float, grid: Grid, rows: Rows, step: float) -> tuple[float,
 
 def _off_the_grid(until: float, grid: Grid, rows: Rows, step: float) -> InputError:
     clock = rows.clock
+    # `--until` includes the finer interval that it starts, or its day if it is one.
+    is_a_day = clock.origin is not None and not clock.has_times_of_day
+    included = step if step < grid.resolution else min(step, float(is_a_day))
     return InputError(
         f"--until {clock.show(until, 0)} is not on the grid of intervals, which starts at the "
         f"first case ({clock.show(grid.start, grid.resolution)}) and has a resolution of "
-        f"{grid.resolution:.10g}. {_cure(until, grid, rows, min(step, _unit(rows, step, grid)))}"
-    )
-
-
-def _unit(rows: Rows, step: float, grid: Grid) -> float:
-    """How much of the time after `--until` it includes: its day, if it is one."""
-    return (
-        step
-        if step < grid.resolution
-        else float(rows.clock.origin is not None and not rows.clock.has_times_of_day)
+        f"{grid.resolution:.10g}. {_cure(until, grid, rows, included)}"
     )
 
 

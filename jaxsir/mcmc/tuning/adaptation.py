@@ -14,8 +14,12 @@ from jaxsir.mcmc.kernels import exact
 from jaxsir.mcmc.kernels.hamiltonian import HamiltonianTuning
 from jaxsir.mcmc.posterior import Info, Posterior, State
 from jaxsir.mcmc.samplers import Sampler, Tuning
-from jaxsir.mcmc.tuning import exact as exact_tuning
-from jaxsir.mcmc.tuning import hamiltonian as trajectory_tuning
+from jaxsir.mcmc.tuning.exact import first_exact_tuning, next_exact_tuning
+from jaxsir.mcmc.tuning.hamiltonian import (
+    binned_scores,
+    first_hamiltonian_tuning,
+    next_hamiltonian_tuning,
+)
 
 _STAGE_SHARES = (1, 1, 1, 1, 1, 1, 2, 2, 3, 3)
 _WALKS = ("gamma_and_block", "noncentred", "partial", "shape_noncentred", "latent")
@@ -62,9 +66,9 @@ def first_tuning(sampler: Sampler, posterior: Posterior, states: State) -> Tunin
     names, tuning = dict(sampler.moves), default_tuning(sampler, posterior)
     if "exact" in names:
         by_counts = posterior.is_rounded and "removals" not in names
-        tuning["exact"] = {"tuning": exact_tuning.first(posterior, states, by_counts=by_counts)}
+        tuning["exact"] = {"tuning": first_exact_tuning(posterior, states, by_counts=by_counts)}
     if "hamiltonian" in names:
-        tuning |= _with_thin_cases(trajectory_tuning.first(posterior, states))
+        tuning |= _with_thin_cases(first_hamiltonian_tuning(posterior, states))
     return tuning
 
 
@@ -75,7 +79,7 @@ def observe(
     others = jnp.log(jnp.stack([state.shape, jnp.where(state.latent > 0, state.latent, 1)]))
     binned = None
     if "hamiltonian" in tuning:
-        binned = trajectory_tuning.binned_scores(tuning["hamiltonian"]["tuning"], posterior, state)
+        binned = binned_scores(tuning["hamiltonian"]["tuning"], posterior, state)
     return Observation(
         {move.name: info[move.name].acceptance for move in sampler.moves},
         jnp.concatenate([exact.coordinates(posterior, state), others]),
@@ -90,7 +94,7 @@ def retuned(tuning: Tuning, posterior: Posterior, states: State, seen: Observati
     for move in set(_WALKS) & set(tuning):
         tuning[move]["step_size"] = _walk_step(tuning[move]["step_size"], seen.acceptance[move])
     if "exact" in tuning:
-        tuning["exact"]["tuning"] = exact_tuning.retuned(
+        tuning["exact"]["tuning"] = next_exact_tuning(
             tuning["exact"]["tuning"], posterior, states, seen.logs[..., :2]
         )
     if "hidden" in tuning:
@@ -98,7 +102,7 @@ def retuned(tuning: Tuning, posterior: Posterior, states: State, seen: Observati
         tuning["hidden"]["effort"] = np.float64((8 + 2 * seen.hidden.mean()) / posterior.slots)
     if "hamiltonian" in tuning:
         acceptance, logs = seen.acceptance["hamiltonian"].mean(), seen.logs[..., 1:]
-        settings = trajectory_tuning.retuned(
+        settings = next_hamiltonian_tuning(
             tuning["hamiltonian"]["tuning"], posterior, states, acceptance, logs, seen.binned_scores
         )
         tuning |= _with_thin_cases(settings)

@@ -38,7 +38,7 @@ def first_band(posterior: Posterior) -> int:
     return min(posterior.slots, 32 * math.ceil(wanted / 32))
 
 
-def first(posterior: Posterior, states: State, *, by_counts: bool) -> ExactTuning:
+def first_exact_tuning(posterior: Posterior, states: State, *, by_counts: bool) -> ExactTuning:
     """The Student t of the normal approximation, and a band that is wide enough around it."""
     priors, free = posterior.priors, free_coordinates(posterior)
     state = jax.tree.map(lambda leaf: leaf[0], states)
@@ -133,7 +133,7 @@ def normal_at_mode(
     return centre, np.linalg.cholesky(covariance)
 
 
-def retuned(
+def next_exact_tuning(
     tuning: ExactTuning, posterior: Posterior, states: State, points: np.ndarray
 ) -> ExactTuning:
     """Blend in a stage's points, with axes (chain, step), and check the band at the furthest."""

@@ -23,7 +23,7 @@ _SLOPE_BINS = 16
 _MOST_ABOVE_STIFFNESS = 3
 
 
-def first(posterior: Posterior, states: State) -> HamiltonianTuning:
+def first_hamiltonian_tuning(posterior: Posterior, states: State) -> HamiltonianTuning:
     """A cautious tuning with no slopes, which is full non-centring."""
     slots = len(posterior.removal_times)
     return HamiltonianTuning(
@@ -41,7 +41,7 @@ def binned_scores(tuning: HamiltonianTuning, posterior: Posterior, state: State)
     return jax.ops.segment_sum(scores, _bins(len(scores)), _SLOPE_BINS, indices_are_sorted=True)
 
 
-def retuned(
+def next_hamiltonian_tuning(
     tuning: HamiltonianTuning,
     posterior: Posterior,
     states: State,

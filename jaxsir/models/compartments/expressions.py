@@ -7,8 +7,8 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import lru_cache
-from itertools import accumulate
+from functools import cache, lru_cache, reduce
+from itertools import accumulate, pairwise
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from jaxsir.numerics.validation import InputError
 
 NAME = re.compile(r"[^\W\d_]\w*")
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_TOKEN = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{NAME.pattern})|(\*\*|[-+*/^(),]))")
+_SYMBOL = r"\*\*|[<>=!]=|[-+*/^(),<>]"
+_TOKEN = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{NAME.pattern})|({_SYMBOL}))")
 _MOST_TOKENS, _MOST_DEPTH = 500, 150
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: jnp.add,
@@ -28,15 +29,29 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: jnp.negative,
     ast.UAdd: jnp.positive,
 }
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Lt: jnp.less,
+    ast.LtE: jnp.less_equal,
+    ast.Gt: jnp.greater,
+    ast.GtE: jnp.greater_equal,
+    ast.Eq: jnp.equal,
+    ast.NotEq: jnp.not_equal,
+}
 _FUNCTIONS: dict[tuple[str, int], Callable[..., Any]] = {
     ("abs", 1): jnp.abs,
     ("exp", 1): jnp.exp,
     ("log", 1): jnp.log,
     ("sqrt", 1): jnp.sqrt,
+    ("sin", 1): jnp.sin,
+    ("cos", 1): jnp.cos,
+    ("round", 1): jnp.round,
     ("min", 2): jnp.minimum,
     ("max", 2): jnp.maximum,
 }
-_ALLOWED = "numbers, names, + - * / ^, brackets, abs, exp, log, sqrt, min(a, b) and max(a, b)"
+_ALLOWED = (
+    "numbers, names, + - * / ^, < <= > >= == !=, brackets, abs, exp, log, sqrt, sin, cos, round, "
+    "min(a, b) and max(a, b)"
+)
 
 
 @dataclass(frozen=True)
@@ -101,6 +116,8 @@ def parse(text: str) -> Expression:
                 return _OPERATORS[type(operator)], [left, right]
             case ast.UnaryOp(sign, operand):
                 return _OPERATORS[type(sign)], [operand]
+            case ast.Compare(first, signs, rest):
+                return _comparison(*map(type, signs)), [first, *rest]
             case ast.Call(ast.Name(label), operands, []):
                 if function := _FUNCTIONS.get((word := words[int(label[1:])], len(operands))):
                     return function, operands
@@ -120,6 +137,18 @@ def parse(text: str) -> Expression:
         raise _refusal(text, "it is nested too deeply") from None
     names = dict.fromkeys(step for step in reversed(steps) if isinstance(step, str))
     return Expression(tuple(reversed(steps)), tuple(names), text)
+
+
+@cache
+def _comparison(*signs: type) -> Callable[..., Any]:
+    """1 if all of a chain such as `5 <= t < 9` holds, and 0 if not. An undefined part spoils it."""
+
+    def compare(*values: Any) -> Any:
+        holds = (_COMPARISONS[s](*pair) for s, pair in zip(signs, pairwise(values), strict=True))
+        is_undefined = reduce(jnp.logical_or, map(jnp.isnan, values))
+        return jnp.where(is_undefined, jnp.nan, reduce(jnp.logical_and, holds).astype(float))
+
+    return compare
 
 
 def _one_less_exp(power: Any) -> Any:

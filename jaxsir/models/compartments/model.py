@@ -1,9 +1,10 @@
 """Any model of counts in compartments, with transitions at rates that depend on those counts."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -12,9 +13,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsir.models.compartments import overflow
-from jaxsir.models.compartments.jumps import Counts, Jump, total_of
-from jaxsir.models.compartments.structure import Structure, Transition, events_left, structure_of
+from jaxsir.models.compartments import intervals, overflow
+from jaxsir.models.compartments.expressions import Expression
+from jaxsir.models.compartments.jumps import Counts, total_of
+from jaxsir.models.compartments.structure import (
+    PI,
+    TIME,
+    Rate,
+    Structure,
+    Transition,
+    events_left,
+    structure_of,
+)
 from jaxsir.models.sir import LARGEST_POPULATION
 from jaxsir.numerics.packing import broadcast, common_shape
 from jaxsir.numerics.validation import InputError, Requirement, as_numbers, enforce, is_traced
@@ -127,7 +137,8 @@ class CompartmentModel:
         most = 333.0 if is_continuous else 8.0 * dtype.itemsize - 2
         if not self._structure.can_grow:
             most = overflow.size_of(self.population).most
-        sizes = dict.fromkeys(self.initial, overflow.Size(-100 * is_continuous, most))
+        sizes = {TIME: overflow.Size(0, 20, is_timed=True), PI: overflow.size_of(math.pi)}
+        sizes |= dict.fromkeys(self.initial, overflow.Size(-100 * is_continuous, most))
         sizes |= {name: overflow.size_of(value) for name, value in self.parameters.items()}
         rates = []
         for label, rate in zip(self.transitions, self._structure.rates, strict=True):
@@ -136,44 +147,52 @@ class CompartmentModel:
         leaves, structure = self.tree_flatten()
         return self.tree_unflatten(replace(structure, rates=tuple(rates)), leaves)
 
-    def _formulas(self, counts: Sequence[Any]) -> list[Array]:
-        """Each rate as it was written, whether or not its transition can happen."""
-        values = self.parameters | {
-            name: count.astype(float) for name, count in zip(self.initial, counts, strict=False)
-        }
-        rates = []
-        for label, formula in zip(self.transitions, self._structure.rates, strict=True):
-            with _naming(label):
-                rate = overflow.value_of(formula, [values[name] for name in formula.names])
-            if rate.shape not in ((), jnp.shape(counts[0])):
-                raise InputError(f'The rate of "{label}" must be one number, not {rate.shape}.')
-            rates.append(jnp.broadcast_to(rate, jnp.shape(counts[0])))
-        return rates
+    def _each_rate(
+        self, evaluate: Callable[[Rate, list[Any]], Any], counts: Sequence[Any], time: Any
+    ) -> list[Any]:
+        """`evaluate(rate, the values of its names)` for each transition, element by element."""
+        values = {TIME: time, PI: math.pi} | self.parameters
+        values |= {name: n.astype(float) for name, n in zip(self.initial, counts, strict=False)}
+        shape, results = jnp.shape(counts[0]), []
 
-    def _rates(self, counts: Counts) -> list[Array]:
+        def stretched(tree: Any) -> Any:
+            return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), tree)
+
+        for label, rate in zip(self.transitions, self._structure.rates, strict=True):
+            arguments, axes = [values[name] for name in rate.names], shape[:0]
+            function = partial(evaluate, rate)
+            # A user's function is written for one run, and may sum or index what it is given.
+            if shape and not isinstance(rate.function, Expression):
+                arguments, function = stretched(arguments), jax.vmap(function, axis_size=shape[0])
+                axes = shape
+            with _naming(label):
+                result = function(arguments)
+            if (found := jax.tree.leaves(result)[0].shape) not in (axes, shape):
+                found = found[len(axes) :]
+                raise InputError(f'The rate of "{label}" must be one number, not {found}.')
+            results.append(stretched(result))
+        return results
+
+    def _formulas(self, counts: Sequence[Any], time: Any = None) -> list[Array]:
+        """Each rate as it was written, whether or not its transition can happen."""
+        return self._each_rate(overflow.value_of, counts, time)
+
+    def _rates(self, counts: Counts, time: Any = None) -> list[Array]:
         """Each transition's rate, element by element; NaN where it is negative."""
+        return self._where_possible(counts, self._formulas(counts, time))
+
+    def _where_possible(self, counts: Counts, formulas: Sequence[Array]) -> list[Array]:
         rates = []
-        for rate, change in zip(self._formulas(counts), self._structure.changes, strict=True):
+        for rate, change in zip(formulas, self._structure.changes, strict=True):
             enough = [count >= -by for count, by in zip(counts, change, strict=True) if by < 0]
             rate = jnp.where(rate < 0, jnp.nan, rate)
             rates.append(jnp.where(reduce(jnp.logical_and, enough), rate, 0) if enough else rate)
         return rates
 
-    def _jump(self, counts: Counts, uniform: Array) -> Jump:
-        return Jump.among(self._rates(counts), uniform)
-
-    def _after(self, counts: Counts, kind: Array) -> Counts:
-        """The counts after a transition of this kind, or of none if it is -1."""
-        return tuple(
-            reduce(
-                lambda moved, by: jnp.where(kind == by[0], count + by[1], moved),
-                [(place, by) for place, by in enumerate(column) if by],
-                count,
-            )
-            for count, column in zip(
-                counts, zip(*self._structure.changes, strict=True), strict=True
-            )
-        )
+    def _highest(self, counts: Counts, start: Array, end: Array) -> list[Array]:
+        """A bound on each of `_rates` from one time to another, which may be infinite."""
+        window = intervals.Interval(start, end)
+        return self._where_possible(counts, self._each_rate(intervals.highest, counts, window))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Structure]:
         return (tuple(self.initial.values()), self.parameters), self._structure
@@ -188,9 +207,11 @@ class CompartmentModel:
 
 @contextmanager
 def _naming(label: str) -> Iterator[None]:
-    """Python works out the constants of a function by itself, and may fail to."""
+    """Name the transition whose function cannot be bounded, or whose constants defeat Python."""
     try:
         yield
+    except intervals.UnboundedError as error:
+        raise InputError(f'The rate of "{label}" {error}') from None
     except ArithmeticError as error:
         raise InputError(
             f'The rate of "{label}" has a constant that Python or JAX cannot hold '

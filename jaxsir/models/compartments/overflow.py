@@ -7,7 +7,7 @@ are worked out again with each number's exponent held apart.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
@@ -15,8 +15,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
+from jaxsir.models.compartments.operations import (
+    COMPARISONS,
+    is_real,
+    operations_of,
+    plainly,
+    power_in,
+    walk,
+)
 from jaxsir.models.compartments.structure import Rate
 from jaxsir.numerics.validation import is_traced
 
@@ -25,19 +33,17 @@ _MARGIN = 4
 # The length that bounds assume of an array that is summed or multiplied.
 _MOST_TERMS = 8
 _REDUCTIONS = ("reduce_sum", "cumsum", "reduce_prod", "cumprod", "dot_general")
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _SAME_VALUE = ("convert_element_type", "broadcast_in_dim", "copy", "stop_gradient")
-_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _SATURATING = ("tanh", "logistic", "erf", "erfc", "atan", "sign", "clamp")
-_POWERS = {"square": 2, "sqrt": 0.5, "rsqrt": -0.5}
 
 
 class Size(NamedTuple):
-    """Bounds on log2 of a value's size, unless it is 0, and whether it may be negative."""
+    """Bounds on log2 of a value's size, unless it is 0, and whether it is signed or uses `t`."""
 
     least: float
     most: float
     signed: bool = False
+    is_timed: bool = False
 
 
 _ORDINARY = Size(-30, 30, True)
@@ -53,69 +59,10 @@ def size_of(value: Any) -> Size:
     return Size(float(least), float(most), bool((numbers < 0).any()))
 
 
-def _traced(rate: Rate, values: Sequence[Any]) -> ClosedJaxpr:
-    """The operations. Given Python floats, their constants keep values beyond the range."""
-
-    def function(*values: Any) -> Array:
-        return jnp.asarray(rate.function(**dict(zip(rate.names, values, strict=True))), float)
-
-    with np.errstate(over="ignore"):
-        return jax.make_jaxpr(function)(*values)
-
-
 def _in_double(rate: Rate, shapes: Sequence[tuple[int, ...]]) -> ClosedJaxpr:
     """The operations, with constants that single precision would turn into infinity or 0."""
     with jax.enable_x64(True):
-        return _traced(rate, [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes])
-
-
-def _walk(
-    traced: ClosedJaxpr,
-    values: Sequence[Any],
-    lift: Callable[[Any], Any],
-    apply: Callable[..., Any],
-) -> list[Any]:
-    """The results, if `lift` reads each constant and `apply` lists each operation's results."""
-    jaxpr = traced.jaxpr
-    known = dict(zip(jaxpr.invars, values, strict=True))
-    known.update(zip(jaxpr.constvars, map(lift, traced.consts), strict=True))
-
-    def read(name: Any) -> Any:
-        return lift(name.val) if isinstance(name, Literal) else known[name]
-
-    for step in jaxpr.eqns:
-        operands = [read(name) for name in step.invars]
-        if inner := _CALLS.get(step.primitive.name):
-            results = _walk(step.params[inner], operands, lift, apply)
-        elif step.primitive.name == "cond":
-            results = _walk_branches(step, operands, lift, apply)
-        else:
-            results = apply(step, *operands)
-        known.update(zip(step.outvars, results, strict=True))
-    return [read(name) for name in jaxpr.outvars]
-
-
-def _walk_branches(
-    step: JaxprEqn, operands: list[Any], lift: Callable[[Any], Any], apply: Callable[..., Any]
-) -> list[Any]:
-    """A rate has no effects, so every branch of a `cond` may be taken, and one result selected."""
-    index, *inputs = operands
-    taken = [_walk(branch, inputs, lift, apply) for branch in step.params["branches"]]
-    results = []
-    for out, cases in zip(step.outvars, zip(*taken, strict=True), strict=True):
-        select = jax.make_jaxpr(lax.select_n)(step.invars[0].aval, *[out.aval] * len(cases))
-        results += _walk(select, [index, *cases], lift, apply)
-    return results
-
-
-def _plainly(step: JaxprEqn, *operands: Any) -> list[Array]:
-    results = step.primitive.bind(*operands, **step.primitive.get_bind_params(step.params))
-    return results if step.primitive.multiple_results else [results]
-
-
-def _power_in(step: JaxprEqn) -> float | None:
-    name = step.primitive.name
-    return step.params["y"] if name == "integer_pow" else _POWERS.get(name)
+        return operations_of(rate, [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes])
 
 
 @lru_cache(maxsize=1024)
@@ -133,13 +80,17 @@ def guarded(rate: Rate, sizes: tuple[Size, ...], dtype: np.dtype) -> Rate:
     def apply(step: JaxprEqn, *operands: Size) -> list[Size]:
         parts.extend(operands)
         loops.extend(jaxprs_in_params(step.params))
-        return [_bounded(step, operands, limits.nmant + 1)] * len(step.outvars)
+        size = _bounded(step, operands, limits.nmant + 1)
+        if any(each.is_timed for each in operands):
+            # The tail of a ramp or a spike in time leaves the range at once, and loses nothing.
+            size = (Size(0, 0) if step.primitive.name == "exp" else size)._replace(is_timed=True)
+        return [size] * len(step.outvars)
 
     def may_be_lost(size: Size) -> bool:
         return not limits.minexp + _MARGIN < size.least <= size.most < limits.maxexp - _MARGIN
 
-    traced = _traced(rate, [0.0] * len(rate.names))
-    _walk(traced, sizes, lift, apply)
+    traced = operations_of(rate, [0.0] * len(rate.names))
+    walk(traced, sizes, lift, apply)
     is_beyond = any(each.least < limits.minexp or each.most > limits.maxexp for each in constants)
     # A loop cannot be traced in one precision and run in another, and JAX would go on using an
     # array in the precision in which it was traced.
@@ -151,11 +102,11 @@ def _bounded(step: JaxprEqn, operands: Sequence[Size], digits: int) -> Size:
     name = step.primitive.name
     if name == "select_n":
         operands = operands[1:]
-    if not operands or name in _COMPARISONS:
+    if not operands or name in COMPARISONS:
         return Size(0, 0) if operands else _ORDINARY
     first, last, signed = operands[0], operands[-1], any(each.signed for each in operands)
     least, most = min(each.least for each in operands), max(each.most for each in operands)
-    if (power := _power_in(step)) is not None:
+    if (power := power_in(step)) is not None:
         low, high = sorted((power * least, power * most))
         return Size(low, high, signed)
     match name:
@@ -187,16 +138,18 @@ def value_of(rate: Rate, values: Sequence[Any]) -> Array:
     if not rate.is_watched:
         return jnp.asarray(rate.function(**dict(zip(rate.names, values, strict=True))), float)
     values = [jnp.asarray(value, float) for value in values]
-    traced = _in_double(rate, [v.shape for v in values]) if rate.is_wide else _traced(rate, values)
+    traced = (
+        _in_double(rate, [v.shape for v in values]) if rate.is_wide else operations_of(rate, values)
+    )
 
     def widely() -> Array:
-        (result,) = _walk(traced, [_lifted(value) for value in values], _lifted, _widely)
+        (result,) = walk(traced, [_lifted(value) for value in values], _lifted, _widely)
         return _joined(result)
 
     if rate.is_wide:
         return widely()
     losses = [jnp.zeros((), bool)]
-    (plain,) = _walk(traced, values, lambda constant: constant, partial(_watched, losses))
+    (plain,) = walk(traced, values, lambda constant: constant, partial(_watched, losses))
     lost = reduce(
         jnp.logical_or, (each if each.shape == plain.shape else each.any() for each in losses)
     )
@@ -206,9 +159,9 @@ def value_of(rate: Rate, values: Sequence[Any]) -> Array:
 
 def _watched(losses: list[Array], step: JaxprEqn, *operands: Any) -> list[Array]:
     """An operation's results. Where they overflowed or underflowed is added to `losses`."""
-    results, name = _plainly(step, *operands), step.primitive.name
-    scales = name in ("mul", "div", "pow", "exp", "exp2") or _power_in(step) is not None
-    if (scales or name in ("add", "sub", "expm1", *_REDUCTIONS)) and _is_real(results[0]):
+    results, name = plainly(step, *operands), step.primitive.name
+    scales = name in ("mul", "div", "pow", "exp", "exp2") or power_in(step) is not None
+    if (scales or name in ("add", "sub", "expm1", *_REDUCTIONS)) and is_real(results[0]):
         lost = ~(abs(results[0]) < 2.0 ** (jnp.finfo(results[0].dtype).maxexp - _MARGIN))
         if scales:
             lost |= reduce(jnp.logical_and, (each != 0 for each in operands), results[0] == 0)
@@ -226,10 +179,6 @@ class _Wide(NamedTuple):
 _EXPONENT_OF_ZERO = -1e30
 
 
-def _is_real(value: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(value), jnp.floating)
-
-
 def _split(value: Any, exponent: Any = 0) -> _Wide:
     """`value * 2^exponent`, for a whole exponent."""
     fraction, more = jnp.frexp(value)
@@ -238,7 +187,7 @@ def _split(value: Any, exponent: Any = 0) -> _Wide:
 
 
 def _lifted(value: Any) -> Any:
-    if not _is_real(value):
+    if not is_real(value):
         return value if is_traced(value) else jnp.asarray(np.asarray(value).tolist())
     if is_traced(value):
         return _split(value)
@@ -301,34 +250,34 @@ def _widely(step: JaxprEqn, *operands: Any) -> list[Any]:
 
     def checked(result: Array) -> Any:
         where = is_lost if jnp.shape(is_lost) == result.shape else jnp.any(is_lost)
-        if not _is_real(result):
+        if not is_real(result):
             return result
         overflows = jnp.isinf(result) & (name in _REDUCTIONS)
         return _split(jnp.where(where | overflows, jnp.nan, result))
 
-    return [checked(result) for result in _plainly(step, *plain)]
+    return [checked(result) for result in plainly(step, *plain)]
 
 
 def _by_rule(step: JaxprEqn, *operands: Any) -> Any:
     name, first, last = step.primitive.name, operands[0], operands[-1]
     if name == "select_n" and len(operands) == 3:
         return _chosen(first, last, operands[1])
-    if (power := _power_in(step)) is not None:
+    if (power := power_in(step)) is not None:
         return _power(first, jnp.asarray(power, float))
-    if name in (*_COMPARISONS, "min", "max"):
+    if name in (*COMPARISONS, "min", "max"):
         gap = _sum(first, last, -1).fraction
         gap = jnp.where((first.fraction == last.fraction) & jnp.isinf(last.fraction), 0, gap)
-        if name in _COMPARISONS:
-            return _plainly(step, gap, jnp.zeros_like(gap))[0]
+        if name in COMPARISONS:
+            return plainly(step, gap, jnp.zeros_like(gap))[0]
         keeps_first = (gap < 0 if name == "min" else gap > 0) | jnp.isnan(first.fraction)
         return _chosen(keeps_first, first, last)
     match name:
         case "convert_element_type" if jnp.issubdtype(step.params["new_dtype"], jnp.floating):
             return first
         case "broadcast_in_dim" | "copy" | "stop_gradient":
-            return _Wide(*(_plainly(step, part)[0] for part in first))
+            return _Wide(*(plainly(step, part)[0] for part in first))
         case "neg" | "abs":
-            return _Wide(_plainly(step, first.fraction)[0], first.exponent)
+            return _Wide(plainly(step, first.fraction)[0], first.exponent)
         case "mul":
             return _split(first.fraction * last.fraction, first.exponent + last.exponent)
         case "div":
@@ -345,7 +294,7 @@ def _by_rule(step: JaxprEqn, *operands: Any) -> Any:
             # Far from 0 the 1 is lost, and close to it either function is the identity.
             value = _joined(first)
             far = _log(first) if name == "log1p" else _two_to(value / math.log(2))
-            near = _chosen(first.exponent < -64, first, _split(_plainly(step, value)[0]))
+            near = _chosen(first.exponent < -64, first, _split(plainly(step, value)[0]))
             return _chosen(value > (2.0**64 if name == "log1p" else 64), far, near)
     return None
 

@@ -1,11 +1,15 @@
 """The usual compartment models, which `jaxsir.ready_made` offers."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxsir.models.compartments.model import CompartmentModel
-from jaxsir.models.compartments.structure import Transition
+from jaxsir.models.compartments.structure import TIME, Rate, Transition
+from jaxsir.models.seir import SEIR
+from jaxsir.models.sir import SIR
 from jaxsir.numerics.validation import Requirement, as_numbers, enforce, non_negative, positive
 
 _INFECTION = "contact * susceptible * infectious"
@@ -90,6 +94,53 @@ def predator_prey(
     rates = _rates(birth=birth, predation=predation, death=death)
     counts = {"prey": prey, "predators": predators}
     return CompartmentModel(counts, transitions, rates, infected="predators")
+
+
+def as_compartments(model: SIR | SEIR) -> CompartmentModel:
+    """An `SIR` or `SEIR` whose periods are exponential, with any changes in beta and imports."""
+    rates = model.population, model.beta, model.period.rate
+    counts = {"initial": model.initial, "removed": model.removed}
+    if isinstance(model, SEIR):
+        plain = seir(*rates, model.latent.rate, exposed=model.exposed, **counts)
+    else:
+        plain = sir(*rates, **counts)
+    parameters = dict(plain.parameters)
+    changes = 0 if model.change_at is None else model.change_at.shape[-1]
+    for k in range(changes):
+        parameters |= {
+            f"change_time_{k + 1}": model.change_at[..., k],
+            f"change_{k + 1}": model.changes[..., k],
+        }
+    if model.imports is not None:
+        parameters["outside"] = model.imports / model.population
+    if parameters.keys() == plain.parameters.keys():
+        return plain
+    names = "susceptible", "infectious", "contact", *list(parameters)[len(plain.parameters) :]
+    infection = Rate(
+        _Infection(changes, model.imports is not None),
+        names + (TIME,) * bool(changes),
+        is_timed=bool(changes),
+    )
+    structure = replace(plain._structure, rates=(infection, *plain._structure.rates[1:]))
+    return plain.tree_unflatten(structure, (tuple(plain.initial.values()), parameters))
+
+
+@dataclass(frozen=True)
+class _Infection:
+    """The rate of infection, with so many changes in beta. Text could not hold hundreds."""
+
+    changes: int
+    has_imports: bool
+
+    @property
+    def text(self) -> str:
+        steps = (f" * change_{k}^(t >= change_time_{k})" for k in range(1, self.changes + 1))
+        return _INFECTION + "".join(steps) + " + outside * susceptible" * self.has_imports
+
+    def __call__(self, susceptible: Any, infectious: Any, contact: Any, **named: Any) -> Any:
+        for k in range(1, self.changes + 1):
+            contact *= jnp.where(named[TIME] >= named[f"change_time_{k}"], named[f"change_{k}"], 1)
+        return susceptible * (contact * infectious + named.get("outside", 0))
 
 
 def _rates(**given: ArrayLike) -> dict[str, Any]:

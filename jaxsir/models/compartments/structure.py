@@ -5,15 +5,20 @@ import keyword
 import sys
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxsir.models.compartments.expressions import NAME, Expression, parse
+from jaxsir.models.compartments.jumps import Counts
 from jaxsir.numerics.validation import InputError, whole_number
 
 LARGEST_CHANGE = 1_000_000
+# A rate may use these names, unless the model gives them another meaning.
+TIME, PI = "t", "pi"
 
 
 class Transition(NamedTuple):
@@ -22,7 +27,8 @@ class Transition(NamedTuple):
     Attributes:
         change: What it adds to each compartment, as in `{"S": -1, "I": 1}`.
         rate: How often it happens: arithmetic such as `"beta * S * I / N"`, or a JAX function
-            whose arguments are named after compartments and parameters.
+            whose arguments are named after compartments and parameters. Either may use the
+            time `t`.
     """
 
     change: Mapping[str, int]
@@ -33,12 +39,14 @@ class Rate(NamedTuple):
     """A function, and the names of the values that it takes.
 
     Attributes:
+        is_timed: Whether it depends on the time.
         is_watched: Whether some part of it may leave the range of floats. See `overflow`.
         is_wide: Whether one of its constants does.
     """
 
     function: Callable[..., Any]
     names: tuple[str, ...]
+    is_timed: bool = False
     is_watched: bool = False
     is_wide: bool = False
 
@@ -59,6 +67,22 @@ class Structure:
     def can_grow(self) -> bool:
         """Whether some transition adds to the total."""
         return any(sum(change[:-1]) > 0 for change in self.changes)
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether some rate depends on the time."""
+        return any(rate.is_timed for rate in self.rates)
+
+    def after(self, counts: Counts, kind: Array) -> Counts:
+        """The counts after a transition of this kind, or of none if it is -1."""
+        return tuple(
+            reduce(
+                lambda moved, by: jnp.where(kind == by[0], count + by[1], moved),
+                [(place, by) for place, by in enumerate(column) if by],
+                count,
+            )
+            for count, column in zip(counts, zip(*self.changes, strict=True), strict=True)
+        )
 
 
 def structure_of(
@@ -149,8 +173,9 @@ def _rate(label: str, rate: Any, known: tuple[str, ...]) -> Rate:
     else:
         raise InputError(f'{where} must be arithmetic, such as "gamma * I", or a function.')
     for name in result.names:
-        _require_known(name, known, where, "compartment or parameter")
-    return result
+        if name not in (TIME, PI):
+            _require_known(name, known, where, "compartment or parameter")
+    return result._replace(is_timed=TIME in result.names and TIME not in known)
 
 
 @cache

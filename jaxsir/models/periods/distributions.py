@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.special import gammaincc
 
-from jaxsir.models.periods import quadrature
-from jaxsir.models.periods import support as laws
-from jaxsir.numerics.packing import pack
+from jaxsir.models.periods import quadrature, support
+from jaxsir.numerics.packing import Packed, pack
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.validation import InputError, Requirement, positive
 
@@ -40,9 +40,9 @@ def check_family(period: Any, name: str = "period") -> None:
         period = period.base_dist
     if type(period) in _POSITIVE_PARAMETERS:
         return
-    if any(isinstance(part, dist.ImproperUniform) for part in laws.innermost(period)):
+    if any(isinstance(part, dist.ImproperUniform) for part in support.innermost(period)):
         raise InputError(f"{name} cannot be improper. Use dist.Uniform(low, high), or another.")
-    if laws.reaches_below_zero(period):
+    if support.reaches_below_zero(period):
         raise InputError(
             f"{name} must be positive, but this {type(period).__name__} distribution can be "
             "negative. Truncate it at zero, or choose another."
@@ -57,7 +57,7 @@ def mean(period: dist.Distribution) -> Any:
         return dist.transforms.ComposeTransform(period.transforms)(mean(period.base_dist))
     # NumPyro gives NaN for a truncated Cauchy, even between two bounds.
     if not any(
-        isinstance(getattr(p, "base_dist", None), dist.Cauchy) for p in laws.innermost(period)
+        isinstance(getattr(p, "base_dist", None), dist.Cauchy) for p in support.innermost(period)
     ):
         with suppress(NotImplementedError):
             return period.mean
@@ -87,6 +87,31 @@ def draw(stream: Array, period: dist.Distribution, size: int) -> Array:
         hazards = streams.exponentials(stream, 0, size)
         return period.scale * jnp.exp(jnp.log(hazards) / period.concentration)
     return jnp.asarray(period.sample(streams.to_key(stream), (size,)), float)
+
+
+def is_fixed(period: Packed) -> bool:
+    """Whether every draw is the same."""
+    return period.family is dist.Delta
+
+
+def candidates(stream: Array, period: Packed, size: int) -> Array:
+    """`size` rows of periods, with a stream and a period for each lane.
+
+    A negative one was rejected, and is to be passed over. One that is NaN cannot be used.
+    """
+    given = period.parameters
+    if is_fixed(period):
+        return jnp.broadcast_to(given["v"].astype(float), (size, stream.shape[1]))
+    if period.family is dist.Gamma:
+        draws = streams.gamma_candidates(stream, given["concentration"].astype(float), size)
+        return jnp.where(draws < 0, -1, draws / given["rate"])
+    if period.family in (dist.Exponential, dist.Weibull):
+        hazards = streams.to_exponential(jnp.concatenate(streams.uniform_rows(stream, size // 2)))
+        if period.family is dist.Exponential:
+            return hazards / given["rate"]
+        return given["scale"] * jnp.exp(jnp.log(hazards) / given["concentration"])
+    draws = jax.vmap(lambda one, law: draw(one, law.unpack(), size), (1, 0), 1)(stream, period)
+    return jnp.where(are_usable(draws), draws, jnp.nan)
 
 
 def draw_remaining(stream: Array, period: dist.Distribution, ages: Array) -> Array:

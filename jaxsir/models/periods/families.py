@@ -12,8 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxsir.models.periods import distributions as periods
-from jaxsir.models.periods import support as laws
+from jaxsir.models.periods import distributions, support
 from jaxsir.numerics.packing import Packed, pack
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.validation import InputError, enforce, is_traced, positive
@@ -68,7 +67,7 @@ class Family:
         """The mean of X."""
         if self.name in ("exponential", "fixed", "gamma"):
             return shape if self.name == "gamma" else 1.0
-        return periods.mean(self.unit(shape)) if self.given is None else self.given_mean
+        return distributions.mean(self.unit(shape)) if self.given is None else self.given_mean
 
     def log_density_of_log(self, logs: Array, shape: Array) -> Array:
         """The log density of log X, in the precision of `logs`."""
@@ -77,13 +76,13 @@ class Family:
             return low * logs - jnp.exp(logs) - gammaln(shape).astype(logs.dtype)
         if self.name == "weibull":
             return low * logs - jnp.exp(low * logs) + jnp.log(low)
-        density = laws.log_density(self.unit(shape), jnp.exp(logs))
+        density = support.log_density(self.unit(shape), jnp.exp(logs))
         return jnp.where(density == -jnp.inf, density, density + logs).astype(logs.dtype)
 
     def draw(self, stream: Array, shape: Array, size: int) -> Array:
         """`size` independent draws of X."""
         if self.stages is None:
-            return periods.draw(stream, self.unit(shape), size)
+            return distributions.draw(stream, self.unit(shape), size)
         positions = jnp.arange(self.stages * size, dtype=jnp.int32).reshape(self.stages, size)
         return -jnp.log(streams.uniforms(stream, positions)[0].prod(0))
 
@@ -98,12 +97,12 @@ def family_of(period: str | dist.Distribution | Builder, known_shape: Any) -> Fa
         return Family(period, stages=stages)
     is_builder = callable(period) and not isinstance(period, dist.Distribution)
     example: Any = period(1.0 if known_shape is None else known_shape) if is_builder else period
-    periods.check_family(example)
-    if example.batch_shape or not laws.is_continuous(example):
+    distributions.check_family(example)
+    if example.batch_shape or not support.is_continuous(example):
         raise InputError(
             'period must be one continuous distribution. For a constant, use period="fixed".'
         )
-    mean = periods.mean(example)
+    mean = distributions.mean(example)
     if not is_traced(mean) and not np.isfinite(mean):
         raise InputError(
             f"R0 needs the mean period, and this {type(example).__name__} has no finite mean, or "

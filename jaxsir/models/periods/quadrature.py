@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from numpyro.distributions.transforms import AbsTransform, AffineTransform
 
-from jaxsir.models.periods import support as laws
+from jaxsir.models.periods import support
 from jaxsir.numerics.packing import Packed, Shape, pack
 
 # The nodes reach sinh(7), which is 548, spreads from the mode.
@@ -75,7 +75,7 @@ def _rule(law: dist.Distribution, nodes: int, to_length: Callable[[Array], Array
         base, steps = pack(law.base_dist).unpack(), law.transforms
         # Over the whole line a fold would be a kink, but the folded density itself is smooth.
         at = next((i for i, step in enumerate(steps) if type(step) is not AffineTransform), 0)
-        is_fold = type(steps[at]) is AbsTransform and not laws.is_composite(base)
+        is_fold = type(steps[at]) is AbsTransform and not support.is_composite(base)
         if is_fold and base.support is dist.constraints.real:
             forward = dist.transforms.ComposeTransform(steps[at + 1 :])
             shifted = dist.TransformedDistribution(base, steps[:at]) if at else base
@@ -91,15 +91,15 @@ def _rule(law: dist.Distribution, nodes: int, to_length: Callable[[Array], Array
             jnp.concatenate([rule.log_weights + shares[i] for i, rule in enumerate(rules)]),
             jnp.stack([rule.error for rule in rules]).max(),
         )
-    if laws.declared(law).is_discrete:
+    if support.declared(law).is_discrete:
         return _summed(law, to_length)
     return _continuous(law, nodes, to_length)
 
 
 def _continuous(law: dist.Distribution, nodes: int, to_length: Callable[[Array], Array]) -> Rule:
-    onto_support = dist.biject_to(laws.declared(law))
+    onto_support = dist.biject_to(support.declared(law))
     is_folded = type(law) is dist.FoldedDistribution
-    density = partial(laws.log_density, law) if is_folded else law.log_prob
+    density = partial(support.log_density, law) if is_folded else law.log_prob
 
     def chart(points: Array) -> tuple[Array, Array]:
         values = onto_support(points)

@@ -5,6 +5,9 @@ cancel long before. Here a draw is an integer offset from the mean, and its prob
 out from that offset.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,37 +18,56 @@ _SERIES_WITHIN = 0.1
 
 
 def poissons(stream: Array, means: Array) -> Array:
-    """A draw for each mean. They must be finite, not negative, and well within the integers."""
+    """A draw for each mean. They must be finite, not negative, and well within the integers.
+
+    Any axes after the first are lanes, each with a stream of its own.
+    """
+
+    def by_inversion(is_wanted: Array, uniform: Array) -> Array:
+        return inverted(jnp.where(is_wanted, jnp.exp(-means), 1), lambda _: means, uniform)
+
+    return by_size_of_mean(stream, means, by_inversion, partial(_attempted, means))
+
+
+def by_size_of_mean(
+    stream: Array,
+    means: Array,
+    invert: Callable[[Array, Array], Array],
+    attempt: Callable[[Array, Array], Array],
+) -> Array:
+    """`invert(is_small, uniform)` for small means, and `attempt(*uniforms)` until it is not -1."""
     is_small = means < _REJECTION_FROM
-    slots = jnp.arange(len(means), dtype=jnp.int32)
+    slots = jnp.arange(len(means), dtype=jnp.int32).reshape(-1, *[1] * (means.ndim - 1))
 
-    def by_inversion() -> Array:
-        return _inverted(jnp.where(is_small, means, 0), streams.uniforms(stream, slots)[0])
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempts, draws = carry
-        pair = streams.uniforms(stream, slots + len(means) * attempts)
-        tried = _attempted(jnp.maximum(means, _REJECTION_FROM), *pair)
+        tried = attempt(*streams.uniforms(stream, slots + len(means) * attempts))
         return attempts + 1, jnp.where(draws < 0, tried, draws)
 
-    small = lax.cond(is_small.any(), by_inversion, lambda: jnp.zeros(len(means), int))
+    small = lax.cond(
+        is_small.any(),
+        lambda: invert(is_small, streams.uniforms(stream, slots)[0]),
+        lambda: jnp.zeros(means.shape, int),
+    )
     first = jnp.int32(1), jnp.where(is_small, small, -1)
-    return lax.while_loop(lambda carry: (carry[1] < 0).any(), attempt, first)[1]
+    return lax.while_loop(lambda carry: (carry[1] < 0).any(), again, first)[1]
 
 
-def _inverted(means: Array, uniform: Array) -> Array:
+def inverted(none: Array, growth: Callable[[Array], Array], uniform: Array) -> Array:
+    """Count up from 0, whose mass is `none`. That of k + 1 is k's times `growth(k) / (k + 1)`."""
+
     def is_beyond(carry: tuple[Array, ...]) -> Array:
-        _, _, mass, left = carry
+        term, _, mass, left = carry
         # Rounding can leave a sliver that no term would ever cover.
-        return (left > mass) & (mass > 1e-12)
+        return (left > mass) & (mass > 1e-12) & (growth(term) > 0)
 
     def onward(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         term, draws, mass, left = carry
         going = is_beyond(carry)
-        following = jnp.where(going, mass * means / (term + 1), mass)
-        return term + 1, draws + going, following, jnp.where(going, left - mass, left)
+        following = jnp.where(going, mass * growth(term) / (term + 1), 0)
+        return term + 1, draws + going, following, left - mass
 
-    first: tuple[Array, ...] = jnp.zeros(()), jnp.zeros(len(means), int), jnp.exp(-means), uniform
+    first: tuple[Array, ...] = jnp.zeros(()), jnp.zeros(none.shape, int), none, uniform
     return lax.while_loop(lambda carry: is_beyond(carry).any(), onward, first)[1]
 
 
@@ -55,12 +77,12 @@ def _attempted(mean: Array, first: Array, second: Array) -> Array:
     tail, edge, whole = 0.02483 * width - 0.059, jnp.minimum(first, 1 - first), jnp.floor(mean)
     offset = jnp.floor((2 * tail / edge + width) * (first - 0.5) + (mean - whole) + 0.43)
     hat = (1.1239 + 1.1328 / (width - 3.4)) / (tail / edge**2 + width)
-    log_mass = _log_mass(whole + offset, offset - (mean - whole), mean)
-    accepted = (offset >= -whole) & (jnp.log(second * hat) <= log_mass)
+    wanted = log_mass(whole + offset, offset - (mean - whole), mean)
+    accepted = (offset >= -whole) & (jnp.log(second * hat) <= wanted)
     return jnp.where(accepted, whole.astype(int) + offset.astype(int), -1)
 
 
-def _log_mass(count: Array, excess: Array, mean: Array) -> Array:
+def log_mass(count: Array, excess: Array, mean: Array) -> Array:
     """The log probability of `count`, which is `mean + excess`, by Stirling's series."""
     ratio = excess / mean
     series = sum((-ratio) ** power / ((power + 1) * (power + 2)) for power in range(7))

@@ -18,8 +18,11 @@ from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 
-_MULTIPLIER = np.uint32(0xD256D193)
-_KEY_INCREMENT = np.uint32(0x9E3779B9)
+from jaxsir.numerics.native import computed_once
+
+_MULTIPLIER = np.uint64(0xD256D193)
+_KEY_INCREMENT = np.uint64(0x9E3779B9)
+_LOW_HALF = np.uint64(2**32 - 1)
 _ROUNDS = 10
 _LAST_POSITION = 2**32 - 1
 _BITS_OF_ROOT_HALF = np.sqrt(np.float32(0.5)).view(np.int32)
@@ -42,11 +45,15 @@ def high_word(first: Array, second: ArrayLike) -> Array:
 
 def philox(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """Hash a two-word counter under a one-word key. All have the same shape."""
-    for _ in range(_ROUNDS):
-        high, low = high_word(first, _MULTIPLIER), lax.mul(first, _MULTIPLIER)
-        first, second = lax.bitwise_xor(high, lax.bitwise_xor(second, key)), low
-        key = lax.add(key, _KEY_INCREMENT)
-    return first, second
+    # In 64 bits, one product gives both halves. What gathers in the upper halves is never used.
+    with jax.enable_x64(True):
+        key, first, second = (lax.convert_element_type(w, np.uint64) for w in (key, first, second))
+        for _ in range(_ROUNDS):
+            product = lax.mul(lax.bitwise_and(first, _LOW_HALF), _MULTIPLIER)
+            high = lax.shift_right_logical(product, np.uint64(32))
+            first, second = lax.bitwise_xor(high, lax.bitwise_xor(second, key)), product
+            key = lax.add(key, _KEY_INCREMENT)
+        return first.astype(np.uint32), second.astype(np.uint32)
 
 
 @jax.jit
@@ -106,6 +113,15 @@ def uniforms(stream: Array, positions: Array) -> tuple[Array, Array]:
     return _to_unit_interval(first), _to_unit_interval(second)
 
 
+def uniform_rows(stream: Array, rows: int) -> tuple[Array, Array]:
+    """`uniforms` at the first positions, with a column for each lane's stream."""
+    # As one complex number, the two share one hash. They are parted in a loop of their own.
+    pairs = lax.complex(*uniforms(stream, jnp.arange(rows, dtype=jnp.int32)[:, None]))
+    flat = computed_once(computed_once(pairs).ravel())
+    first, second = (computed_once(part).reshape(rows, -1) for part in (flat.real, flat.imag))
+    return first, second
+
+
 def to_exponential(uniform: Array) -> Array:
     """`-log(uniform)`. In single precision it skips XLA's cases for 0, infinity and NaN."""
     if uniform.dtype != jnp.float32:
@@ -132,6 +148,29 @@ def to_normal(uniform: Array) -> Array:
     return 2.0**0.5 * lax.erf_inv(jnp.clip(2 * uniform - 1, -edge, edge))
 
 
+def _gamma_attempt(shape: Array, normal: Array, second: Array) -> tuple[Array, Array]:
+    """A candidate for a shape of 1 or more, and the margin by which it is accepted, if positive."""
+    scale = shape - 1 / 3
+    step = lax.rsqrt(9 * scale) * normal
+    # 1 - v + log v for v = (1 + step)^3, without the cancellation that large shapes bring.
+    slack = 3 * (jnp.log1p(step) - step) - step**2 * (3 + step)
+    margin = normal**2 / 2 + scale * slack + to_exponential(second)
+    return scale * (1 + step) ** 3, jnp.where(step > -1, margin, -1)
+
+
+def gamma_candidates(stream: Array, shape: Array, rows: int) -> Array:
+    """Rows of single attempts of `gammas`, for each lane: a draw, or -1 if it is rejected."""
+    is_small = shape < 1
+    first, second = uniform_rows(stream, rows)
+    draws, margin = _gamma_attempt(shape + is_small, computed_once(to_normal(first)), second)
+    # An accepted margin is Exp(1) whatever the draw, so it gives the uniform that shrinks one.
+    return lax.cond(
+        is_small.any(),
+        lambda: jnp.where(margin > 0, draws * jnp.exp(jnp.where(is_small, -margin / shape, 0)), -1),
+        lambda: jnp.where(margin > 0, draws, -1),
+    )
+
+
 @jax.jit(static_argnames="size")
 def gammas(stream: Array, shape: ArrayLike, size: int) -> Array:
     """`size` Gamma(shape, 1) draws, by the rejection method of Marsaglia and Tsang (2000).
@@ -142,19 +181,13 @@ def gammas(stream: Array, shape: ArrayLike, size: int) -> Array:
     shape = jnp.asarray(shape, float)
     usable = (shape > 0) & jnp.isfinite(shape)
     boosted = jnp.where(usable, jnp.where(shape < 1, shape + 1, shape), 1.0)
-    scale = boosted - 1 / 3
-    spread = lax.rsqrt(9 * scale)
     slots = jnp.arange(size, dtype=jnp.int32)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempts, draws = carry
         first, second = uniforms(stream, slots + size * attempts)
-        normal = to_normal(first)
-        step = spread * normal
-        # 1 - v + log v for v = (1 + step)^3, without the cancellation that large shapes bring.
-        slack = 3 * (jnp.log1p(step) - step) - step**2 * (3 + step)
-        accepted = (step > -1) & (-to_exponential(second) < normal**2 / 2 + scale * slack)
-        return attempts + 1, jnp.where(accepted & (draws < 0), scale * (1 + step) ** 3, draws)
+        fresh, margin = _gamma_attempt(boosted, to_normal(first), second)
+        return attempts + 1, jnp.where((margin > 0) & (draws < 0), fresh, draws)
 
     pending = jnp.full(size, -1.0, float)
     _, draws = lax.while_loop(lambda c: jnp.any(c[1] < 0), attempt, (jnp.int32(1), pending))

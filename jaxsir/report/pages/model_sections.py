@@ -3,11 +3,12 @@
 from functools import partial
 
 from jaxsir.models.compartments.model import CompartmentModel
-from jaxsir.models.periods import distributions as periods
+from jaxsir.models.periods import distributions
 from jaxsir.models.seir import SEIR
 from jaxsir.numerics.wording import counted, number
 from jaxsir.report.pages import figures
 from jaxsir.report.pages.markup import Section, note, table, tag
+from jaxsir.report.pages.sir_sections import on_transmission
 from jaxsir.report.plots.simulations import Courses, draw_courses
 from jaxsir.simulation.methods import Model
 from jaxsir.simulation.results import Outbreak
@@ -19,15 +20,18 @@ def described(
     model: Model, outbreaks: Outbreak, courses: Courses, unit: str
 ) -> tuple[str, list[Section]]:
     """The page's subtitle, and its sections on the model and on the course of a run."""
-    return f"{counted(len(outbreaks.status), 'run')}.", [_model(model), _courses(courses, unit)]
+    return f"{counted(len(outbreaks.status), 'run')}.", [
+        _model(model, unit),
+        _courses(courses, unit),
+    ]
 
 
-def _model(model: Model) -> Section:
+def _model(model: Model, unit: str) -> Section:
     if isinstance(model, SEIR):
-        latent = float(periods.mean(model.latent))
+        latent = float(distributions.mean(model.latent))
         text = (
-            f"All {model.population:,} people mix evenly, and nobody enters or leaves. A case "
-            f"makes infectious contacts at a rate of {number(float(model.beta))}. Each person "
+            f"All {model.population:,} people mix evenly, and nobody enters or leaves. "
+            f"{on_transmission(model, unit)} Each person "
             f"infected is exposed for a mean time of {number(latent)}, and then "
             f"infectious for a mean time of {number(float(model.mean_period))}."
         )

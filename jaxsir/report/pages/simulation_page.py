@@ -13,7 +13,7 @@ from jaxsir.report import words
 from jaxsir.report.pages import figures, markup, model_sections, sir_sections
 from jaxsir.report.pages.simulation_findings import findings
 from jaxsir.report.pages.size_section import sizes_section
-from jaxsir.report.plots import simulations as simulation_plots
+from jaxsir.report.plots import simulations
 from jaxsir.report.plots.simulations import DEFAULT_RUNS
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.methods import Method, Model, as_simulated
@@ -23,6 +23,7 @@ DEFAULT_TITLE = "Simulated outbreaks"
 _METHODS = {
     "exact": "Every event is simulated exactly.",
     "tau-leap": "Events are simulated in Poisson steps, which is an approximation.",
+    "binomial": "Events are simulated in binomial steps, which is an approximation.",
     "sde": "Events are simulated by the diffusion approximation.",
     "ode": "The model is solved without chance, so every run is the same.",
 }
@@ -50,7 +51,7 @@ def write_simulation(
     Raises:
         ValueError: For a bad path, an array of models, or initial cases with ages.
     """
-    simulation_plots.require_one_fresh_model(model)
+    simulations.require_one_fresh_model(model)
     unit = words.checked_unit(time_unit, False)
     with replacing(Path(path), ".html") as file:
         options: dict[str, Any] = {"until": until, "max_events": max_events, "method": method}
@@ -72,14 +73,14 @@ def simulation_page(
     method = options["method"]
     model = as_simulated(model, Method(method))
     if isinstance(model, SIR):
-        simulation_plots.require_completed(outbreaks)
+        simulations.require_completed(outbreaks)
         describe: Any = sir_sections.described
         how = "Every infection and removal is simulated exactly."
     elif (outbreaks.status == Status.INVALID).all():
         raise InputError(message_for(Status.INVALID, outbreaks))
     else:
         describe, how = model_sections.described, _METHODS[method]
-    courses = simulation_plots.courses_of(key, model, outbreaks.duration[:DEFAULT_RUNS], options)
+    courses = simulations.courses_of(key, model, outbreaks.duration[:DEFAULT_RUNS], options)
     with figures.styled():
         subtitle, own = describe(model, outbreaks, courses, unit)
         sections = [

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxsir.analysis.sir.assumptions import on_periods
+from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.wording import counted, number, span
 from jaxsir.report.pages import figures
@@ -30,7 +31,25 @@ def described(
     subtitle += f"from {counted(model.initial, 'case')}"
     if (mean_period := _mean_period(model)) is not None:
         subtitle += f", with an R0 of {number(float(model.beta) * mean_period)}"
+        subtitle += " at first" * (model.change_at is not None)
     return f"{subtitle}.", [_assumptions(model, unit), _courses(courses, unit)]
+
+
+def on_transmission(model: SIR | SEIR, unit: str) -> str:
+    """Beta, its changes and any imports, in words."""
+    each = unit.removesuffix("s")
+    text = f"A case makes infectious contacts at a rate of {number(float(model.beta))} per {each}"
+    if model.change_at is None or not len(model.change_at):
+        text += ", which never changes."
+    else:
+        betas = zip(model.beta * np.cumprod(model.changes), model.change_at, strict=True)
+        later = (f"{number(float(beta))} from {span(float(time), unit)} on" for beta, time in betas)
+        text += f", then {', then '.join(later)}."
+    if np.any(model.imports):
+        text += (
+            f" Contacts from outside come at a rate of {number(float(model.imports))} per {each}."
+        )
+    return text
 
 
 def _mean_period(model: SIR) -> float | None:
@@ -46,8 +65,7 @@ def _assumptions(model: SIR, unit: str) -> Section:
     items = [
         f"All {model.population:,} people mix evenly, and nobody enters or leaves. They start "
         f"with {int(model.initial):,} newly infected{immune} and the rest susceptible.",
-        f"A case makes infectious contacts at a rate of {number(float(model.beta))} per "
-        f"{unit.removesuffix('s')}, which never changes. Nobody is infected twice.",
+        f"{on_transmission(model, unit)} Nobody is infected twice.",
         f"A case is infectious from the moment of infection. {on_periods(family, shape)}"
         + ("" if mean is None else f" The mean period is {span(float(f'{mean:.4g}'), unit)}."),
     ]

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsir.models.sir import SIR
 from jaxsir.numerics.validation import InputError
 from jaxsir.report.plots import axes
 from jaxsir.report.plots.axes import CONTRAST, MODEL, Axes
-from jaxsir.simulation.deterministic import deterministic_curve
+from jaxsir.simulation.deterministic.curve import deterministic_curve
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.methods import Model
 from jaxsir.simulation.results import Outbreak, Save, Status, message_for
@@ -90,8 +89,7 @@ def courses_of(key: Array, model: Model, durations: np.ndarray, options: dict[st
         curve = deterministic_curve(model, times)
         if end == limit or curve is None:
             break
-        columns = [1] if isinstance(model, SIR) else list(model._structure.infected)
-        infected = np.array(curve)[columns].sum(0)
+        infected = np.array(curve)[list(model._structure.infected)].sum(0)
         if infected[-1] <= 0.05 * infected.max() or np.ptp(infected[_POINTS // 2 :]) < 0.01:
             break
         end = min(1.5 * end, limit)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsir.models.compartments.jumps import Counts, total_of
-from jaxsir.simulation.firings import Changes
+from jaxsir.simulation.engines.firings import Changes
 
 _CRITICAL_FIRINGS = 10
 # A rate function does not declare its order, so each is taken to be that of an infection.

@@ -1,40 +1,25 @@
 """The deterministic limit of a compartment model, by SciPy's LSODA, in double precision."""
 
 import warnings
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxsir.models.compartments.model import CompartmentModel
+from jaxsir.simulation.deterministic import flows
+from jaxsir.simulation.deterministic.flows import NEGLIGIBLE
 from jaxsir.simulation.request import Request
 from jaxsir.simulation.results import Outbreak, Status, counts_named
 
-# The solution never stops. It counts as over once, at its present rates, fewer events than this
-# would come in as long again. An outflow also fades over the last so much of a person.
-_NEGLIGIBLE = 1e-7
 _MOST_STEPS, _LONGEST, _LARGEST = 200_000, 1e100, 1e100
-
-
-@jax.jit
-def _rates(model: CompartmentModel, counts: Array) -> Array:
-    present = jnp.maximum(counts, 0)
-    is_used = np.array(model._structure.changes)[:, :-1] < 0
-    allowed = jnp.where(is_used, jnp.minimum(present / _NEGLIGIBLE, 1), 1).min(1)
-    written, when_empty = (
-        jnp.stack(model._formulas(list(each)))
-        for each in (present, jnp.where(present < _NEGLIGIBLE, 0, present))
-    )
-    # Only what would still flow from an empty compartment fades. Most rates vanish by themselves.
-    fading = (1 - allowed) * jnp.clip(jnp.nan_to_num(when_empty), 0, jnp.maximum(written, 0))
-    return jnp.where(allowed > 0, written - fading, 0)
 
 
 def run(model: CompartmentModel, request: Request) -> Outbreak:
     """The solution for one model. Its counts are not whole numbers."""
-    with jax.enable_x64(True):
+    with jax.core.eval_context(), jax.enable_x64(True):
         path = _Path(jax.device_put(model))
         until = np.inf if request.until is None else float(request.until)
         status = path.solve(
@@ -72,71 +57,96 @@ def run(model: CompartmentModel, request: Request) -> Outbreak:
     )
 
 
+def _at_time(piece: Any, start: float, unit: float, time: float) -> np.ndarray:
+    return piece((time - start) / unit)
+
+
 class _Path:
     """The counts, the cases and the events so far: at the solver's steps, and between them."""
 
     def __init__(self, model: CompartmentModel) -> None:
-        changes = np.array(model._structure.changes, float)
-        self.model, self.changes = model, np.column_stack([changes, np.ones(len(changes))])
-        self.times, self.states = [0.0], [np.array([*model._start(), 0], float)]
+        self.model, self.changes = model, flows.changes_of(model)
+        self.times, self.states = [0.0], [np.asarray(flows.start_of(model))]
         self.pieces: list[Any] = []
         self.culprit = -1
         # The model's own unit of time, so that the user's cannot matter.
-        rate = self._rates(self.states[0]).sum()
+        rate = self._rates(0.0, self.states[0]).sum()
         self.unit = 1 / rate if 0 < rate < np.inf else 1.0
 
-    def _rates(self, state: np.ndarray) -> np.ndarray:
-        rates = np.asarray(_rates(self.model, state[:-2]))
+    def _rates(self, time: float, state: np.ndarray) -> np.ndarray:
+        rates = np.asarray(flows.rates(self.model, np.float64(time), state))
         # A rate that fails within a step spoils the state, and then every other rate.
         if not np.isfinite(rates).all() and np.isfinite(state).all():
             self.culprit = int(np.isfinite(rates).argmin())
         return rates
 
     def solve(self, until: float, most_steps: int) -> Status:
-        from scipy.integrate import LSODA  # noqa: PLC0415  (slow to import)
-
-        unit = self.unit
-        solver = LSODA(
-            lambda _, state: unit * self._rates(state) @ self.changes,
-            0.0,
-            self.states[0],
-            min(until / unit, _LONGEST),
-            rtol=1e-10,
-            atol=_NEGLIGIBLE**2,
-        )
+        steps: Iterator[bool] = iter(())
         while True:
-            rates, elapsed = self._rates(self.states[-1]), self.times[-1] + unit
-            if (failed := ~np.isfinite(rates) | (rates * elapsed < -_NEGLIGIBLE)).any():
+            time = self.times[-1]
+            rates, elapsed = self._rates(time, self.states[-1]), time + self.unit
+            if (failed := ~np.isfinite(rates) | (rates * elapsed < -NEGLIGIBLE)).any():
                 self.culprit = int(failed.argmax())
                 return Status.INVALID
-            if rates.sum() * elapsed < _NEGLIGIBLE and self._is_fading(rates):
+            if rates.sum() * elapsed < NEGLIGIBLE and self._is_over(elapsed):
                 return Status.FINISHED
-            if solver.t >= until / unit:
-                self.times[-1] = until
+            if time >= until:
                 return Status.HORIZON
-            if solver.status != "running" or self.states[-1].max() > _LARGEST:
+            if time >= _LONGEST * self.unit or self.states[-1].max() > _LARGEST:
                 return Status.OVERFLOW
             if len(self.pieces) >= most_steps:
                 return Status.MAX_EVENTS
             self.culprit = -1
+            if (is_sound := next(steps, None)) is None:
+                ends = np.array([time, min(until, _LONGEST * self.unit)])
+                stop = float(flows.next_stop(self.model, *ends))
+            elif is_sound:
+                continue
+            elif self.model._structure.is_timed and time < (time + stop) / 2 < stop:
+                # LSODA gives up after ten tries, which are too few to back off a steep pulse.
+                stop = (time + stop) / 2
+            else:
+                return Status.OVERFLOW if self.culprit < 0 else Status.INVALID
+            steps = self._steps(time, stop)
+
+    def _steps(self, start: float, stop: float) -> Iterator[bool]:
+        """Add steps up to `stop`, at which the rates may jump. Each says whether it was sound."""
+        from scipy.integrate import LSODA  # noqa: PLC0415  (slow to import)
+
+        unit, before = min(self.unit, stop - start), np.nextafter(stop, 0)
+
+        def slope(since: float, state: np.ndarray) -> np.ndarray:
+            return unit * self._rates(min(start + unit * since, before), state) @ self.changes
+
+        solver = LSODA(
+            slope,
+            0.0,
+            self.states[-1],
+            (stop - start) / unit,
+            rtol=1e-10,
+            atol=flows.absolute_tolerance(self.model, NEGLIGIBLE**2),
+        )
+        while solver.status == "running":
             # It warns of a failure, which the status reports.
             with warnings.catch_warnings(action="ignore"):
                 solver.step()
             is_sound = solver.status != "failed" and np.isfinite(solver.y).all()
-            if not (is_sound and solver.t > solver.t_old):
-                return Status.OVERFLOW if self.culprit < 0 else Status.INVALID
-            self.times.append(unit * solver.t)
-            self.states.append(solver.y)
-            self.pieces.append(solver.dense_output())
+            if is_sound := is_sound and solver.t > solver.t_old:
+                self.times.append(stop if solver.status == "finished" else start + unit * solver.t)
+                self.states.append(solver.y)
+                self.pieces.append(partial(_at_time, solver.dense_output(), start, unit))
+            yield bool(is_sound)
 
-    def _is_fading(self, rates: np.ndarray) -> bool:
-        return len(self.states) < 2 or rates.sum() <= self._rates(self.states[-2]).sum()
+    def _is_over(self, elapsed: float) -> bool:
+        time = np.float64(self.times[-1])
+        rates = [flows.rate_to_come(self.model, time, state) for state in self.states[-2:]]
+        return bool(rates[-1] * elapsed < flows.negligible(self.model) and rates[-1] <= rates[0])
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """The state at each time, along the last axis. It stays as it was at the last step."""
         places = np.searchsorted(self.times, times, "right") - 1
         states = [
-            self.pieces[place](time / self.unit)
+            self.pieces[place](time)
             if time > self.times[place] and place < len(self.pieces)
             else self.states[place]
             for place, time in zip(places, times, strict=True)

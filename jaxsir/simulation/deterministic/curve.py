@@ -14,10 +14,9 @@ import numpyro.distributions as dist
 
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.validation import InputError
-from jaxsir.simulation.methods import Method, Model, as_simulated
+from jaxsir.simulation.methods import Method, Model, as_simulated, is_markov
 from jaxsir.simulation.results import Grid, Save
 from jaxsir.simulation.simulate import simulate
-from jaxsir.simulation.sir_loop import is_markov
 
 # OpenBLAS gives longer products to its threads, which on a busy machine is far slower.
 _FEWEST_STEPS, _MOST_STEPS, _STEPS_PER_CONTACT = 2_000, 10_000, 40
@@ -44,19 +43,26 @@ def deterministic_curve(model: Model, times: np.ndarray) -> Any:
 def _by_renewal(model: SIR, susceptible: float, infectious: float, times: np.ndarray) -> np.ndarray:
     """A second-order method that spreads each step's infections evenly over that step."""
     beta, end = float(model.beta), float(times[-1])
-    steps = int(np.clip(_STEPS_PER_CONTACT * beta * end, _FEWEST_STEPS, _MOST_STEPS))
+    changes = ([], []) if model.change_at is None else (model.change_at, model.changes)
+    factors = np.cumprod(np.append(1.0, changes[1]))
+    contacts = beta * factors.max() * end
+    steps = int(np.clip(_STEPS_PER_CONTACT * contacts, _FEWEST_STEPS, _MOST_STEPS))
     ages = (np.arange(steps * _POINTS_PER_STEP) + 0.5) * end / (steps * _POINTS_PER_STEP)
     # The share of a step's cases still infectious at the end of each step from then on.
     staying = _survival(model.period, ages).reshape(steps, -1).mean(1)
     # The pressure that one of them puts on each susceptible during each of those steps.
     pressure = beta / model.population * end / steps * staying
     later = ((pressure[1:] + pressure[:-1]) / 2)[::-1].copy()
+    # Each step's mean factor on beta, and the pressure from outside.
+    factor = factors[np.searchsorted(changes[0], ages, "right")].reshape(steps, -1).mean(1)
+    outside = float(model.imports or 0) / model.population * end / steps
 
     new, left = np.zeros(steps), np.full(steps + 1, susceptible)
     for step in range(steps):
         earlier = infectious * pressure[step] + new[:step] @ later[steps - 1 - step :]
         for _ in range(_CORRECTIONS):
-            new[step] = -left[step] * math.expm1(-earlier - new[step] * pressure[0] / 2)
+            inside = factor[step] * (earlier + new[step] * pressure[0] / 2)
+            new[step] = -left[step] * math.expm1(-inside - outside)
         left[step + 1] = left[step] - new[step]
 
     grid, infected = np.linspace(0, end, steps + 1), np.append(0, np.convolve(new, staying)[:steps])
