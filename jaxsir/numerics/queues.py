@@ -94,26 +94,32 @@ def update_heap(
 
     def looked_on(columns: Columns, place: Array) -> tuple[Array, Array, Entry]:
         """`place`, where the moving entry goes next or else 0, and the entry for `place`."""
-        child = _CHILDREN * jnp.minimum(place, _LAST_PARENT) - 2
+        child = first_child(place)
         start = jnp.where(last < 0, (place + 2) >> 2, jnp.clip(child, 0, last))
-        (key, *others), best = _read(columns[:1], start, _CHILDREN)[0].T, start
+        (key, *others), best = computed_once(_read(columns[:1], start, _CHILDREN)[0].T), start
         for step, other in enumerate(others, 1):
             is_less = (start + step <= last) & (other < key)
             best, key = choose(is_less, (start + step, other), (best, key))
-        rises, sinks = (place > 1) & (key > entry[0]), (child <= last) & (key < entry[0])
-        moves = jnp.where(last < 0, rises, sinks & (place > 0))
+        moves = may_move(place) & jnp.where(last < 0, key > entry[0], key < entry[0])
         best = jnp.where(moves, best, 0)
         return place, best, choose(moves, (key, *_read(columns[1:], best)), entry)
+
+    def first_child(place: Array) -> Array:
+        return _CHILDREN * jnp.minimum(place, _LAST_PARENT) - 2
+
+    def may_move(place: Array) -> Array:
+        return jnp.where(last < 0, place > 1, (place > 0) & (first_child(place) <= last))
 
     def move(carry: tuple[Columns, tuple[Array, Array, Entry]]) -> tuple:
         columns, (place, onward, placed) = carry
         columns = _write(columns, place, placed)
         return columns, looked_on(columns, onward)
 
-    cursor = looked_on(columns, jnp.where(push, size, pop.astype(jnp.int32)))
-    columns, (place, _, placed) = lax.while_loop(
-        lambda c: c[1][1].max() > 0, move, (columns, cursor)
+    cursor = looked_on(columns, computed_once(jnp.where(push, size, pop.astype(jnp.int32))))
+    # The entry's last move needs no look, if it is to the front or to a place with no children.
+    columns, (place, onward, placed) = lax.while_loop(
+        lambda c: may_move(c[1][1]).any(), move, (columns, cursor)
     )
-    columns = _write(columns, place, placed)
+    columns = _write(_write(columns, place, placed), onward, entry)
     front, back = _read(columns, jnp.ones_like(size)), _read(columns, size)
     return Queue(size, queue.popped, front, back), columns

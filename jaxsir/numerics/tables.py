@@ -22,8 +22,17 @@ def gather(buffer: Array, *index: Array) -> Array:
     return lax.gather(buffer, places, numbers, (1,) * len(index) + rest, mode="clip")
 
 
-def scatter(buffers: Tree, index: tuple[Array, ...], values: Tree, unroll: bool = False) -> Tree:
-    """Set `buffer[index]` in place, in each of a pytree. All indices must be in range."""
+def scatter(
+    buffers: Tree,
+    index: tuple[Array, ...],
+    values: Tree,
+    unroll: bool = False,
+    changed: Array | None = None,
+) -> Tree:
+    """Set `buffer[index]` in place, in each of a pytree. All indices must be in range.
+
+    If few lanes need to be written, say which have `changed`. The rest may be passed over.
+    """
     values = jax.tree.map(lambda buffer, value: value.astype(buffer.dtype), buffers, values)
     if in_lockstep():
         return jax.tree.map(lambda buffer, value: buffer.at[index].set(value), buffers, values)
@@ -39,7 +48,12 @@ def scatter(buffers: Tree, index: tuple[Array, ...], values: Tree, unroll: bool 
 
         return jax.tree.map(into, buffers, values)
 
-    return lax.fori_loop(np.uint32(0), np.uint32(index[0].size), write, buffers, unroll=unroll)
+    if changed is None or changed.size == 1:
+        return lax.fori_loop(np.uint32(0), np.uint32(index[0].size), write, buffers, unroll=unroll)
+    lanes, ranks = jnp.arange(len(changed), dtype=jnp.uint32), jnp.cumsum(changed, dtype=jnp.uint32)
+    # Each lane is listed after the changed ones before it, until a later lane takes its place.
+    listed = scatter(lanes, (ranks - changed,), lanes)
+    return lax.fori_loop(np.uint32(0), ranks[-1], lambda k, b: write(get(listed, k), b), buffers)
 
 
 @jax.tree_util.register_dataclass

@@ -26,7 +26,7 @@ from jaxsir.simulation.simulate import run
 
 _LARGEST_TILE = 16_384
 # A CPU's tile is fastest in the cache, but may be larger so as to keep the lanes full.
-_CACHED_BYTES, _CPU_BYTES, _ACCELERATOR_BYTES = 2**21, 2**24, 2**30
+_CACHED_BYTES, _CPU_BYTES, _ACCELERATOR_BYTES = 2**22, 2**24, 2**30
 _FEWEST_FOR_LANES = 6
 # About a second's work, so that an interrupt is heard and the cores finish together.
 _PEOPLE_PER_CALL = 2**26

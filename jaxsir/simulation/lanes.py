@@ -78,9 +78,9 @@ def _advance_rows(
         if recorder is not None:
             span = before.clock.time, state.clock.time
             record = recorder.write(record, rows, engine, trace, span, stream)
-        last = scatter(last, (rows,), state)
-        # A lane that finds no run waiting keeps its last.
         is_free = state.status != RUNNING
+        last = scatter(last, (rows,), state, changed=is_free)
+        # A lane that finds no run waiting keeps its last.
         claims = jnp.cumsum(is_free, dtype=jnp.int32)
         is_new = is_free & (next_row + claims <= count)
         rows = jnp.where(is_new, next_row + claims - 1, rows)

@@ -116,7 +116,8 @@ def uniforms(stream: Array, positions: Array) -> tuple[Array, Array]:
 def uniform_rows(stream: Array, rows: int) -> tuple[Array, Array]:
     """`uniforms` at the first positions, with a column for each lane's stream."""
     # As one complex number, the two share one hash. They are parted in a loop of their own.
-    pairs = lax.complex(*uniforms(stream, jnp.arange(rows, dtype=jnp.int32)[:, None]))
+    positions = jnp.arange(rows, dtype=jnp.int32)[:, None]
+    pairs = lax.complex(*uniforms(computed_once(stream), positions))
     flat = computed_once(computed_once(pairs).ravel())
     first, second = (computed_once(part).reshape(rows, -1) for part in (flat.real, flat.imag))
     return first, second
