@@ -34,11 +34,12 @@ class Record(NamedTuple):
     """The buffers.
 
     Attributes:
+        grid: The counts, in a row for each time.
         people: Everyone's times, in a row for each `EventType`.
         order: Where the engine names nobody, everyone from the removed back to the susceptible.
     """
 
-    grid: Counts | None
+    grid: Array | None
     events: Events | None
     people: Array | None
     order: Array | None
@@ -56,7 +57,7 @@ class Recorder:
         """One run's buffers, which are empty but for those infected before time 0."""
         grid, events, people, order = None, None, None, None
         if self.times is not None:
-            grid = tuple(jnp.zeros(self.times.length, count.dtype) for count in state.counts)
+            grid = jnp.zeros((self.times.length, len(state.counts)), state.counts[0].dtype)
         if request.save.events:
             assert request.max_events is not None
             rows, kind = request.max_events + 1, jnp.int8 if isinstance(model, SIR) else jnp.int32
@@ -93,8 +94,8 @@ class Recorder:
         return Record(grid, events, people, order)
 
     def _with_times_passed(
-        self, grid: Counts, rows: Array, engine: Engine, trace: Trace, span: tuple[Array, Array]
-    ) -> Counts:
+        self, grid: Array, rows: Array, engine: Engine, trace: Trace, span: tuple[Array, Array]
+    ) -> Array:
         """Lanes pass very different numbers of times, so all are listed, then taken in batches."""
         times, shape = self.times, rows.shape
         assert times is not None
@@ -104,7 +105,7 @@ class Recorder:
         )
         listed = jnp.cumsum(jnp.maximum(end - first, 0), dtype=jnp.int32)
 
-        def write_batch(batch: Array, grid: Counts) -> Counts:
+        def write_batch(batch: Array, grid: Array) -> Array:
             items = batch * len(rows) + jnp.arange(len(rows), dtype=jnp.int32)
             lane = count_while(lambda lane: gather(listed, lane) <= items, len(rows) - 1, shape)
             place = gather(end - listed, lane) + items
@@ -113,7 +114,7 @@ class Recorder:
             slot = count_while(lambda slot: gather(trace.time, slot, lane) <= time, last, shape)
             counts = engine.counts_at(time, jax.tree.map(lambda t: gather(t, slot, lane), trace))
             place = jnp.where(items < listed[-1], place, times.length - 1)
-            return scatter(grid, (gather(rows, lane), place), counts)
+            return scatter(grid, (gather(rows, lane), place), jnp.stack(counts, 1))
 
         return lax.fori_loop(jnp.int32(0), -(-listed[-1] // len(rows)), write_batch, grid)
 
@@ -134,7 +135,7 @@ class Recorder:
             is_known = (is_passed | is_reached | (status == Status.FINISHED)) & valid
             *counts, saved["cases_so_far"] = (
                 jnp.where(is_known, jnp.where(is_passed, column[:-1], last), -1)
-                for column, last in zip(record.grid, state.counts, strict=True)
+                for column, last in zip(record.grid.T, state.counts, strict=True)
             )
             saved["grid"] = counts_named(summary.final_state._fields, counts)
         return replace(summary, **saved)

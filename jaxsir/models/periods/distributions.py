@@ -84,9 +84,12 @@ def draw(stream: Array, period: dist.Distribution, size: int) -> Array:
     if type(period) is dist.Gamma:
         return streams.gammas(stream, period.concentration, size) / period.rate
     if type(period) is dist.Weibull:
-        hazards = streams.exponentials(stream, 0, size)
-        return period.scale * jnp.exp(jnp.log(hazards) / period.concentration)
+        return _weibull(streams.exponentials(stream, 0, size), period.scale, period.concentration)
     return jnp.asarray(period.sample(streams.to_key(stream), (size,)), float)
+
+
+def _weibull(hazards: Array, scale: Array, concentration: Array) -> Array:
+    return scale * jnp.exp(jnp.log(hazards) / concentration)
 
 
 def is_fixed(period: Packed) -> bool:
@@ -105,11 +108,10 @@ def candidates(stream: Array, period: Packed, size: int) -> Array:
     if period.family is dist.Gamma:
         draws = streams.gamma_candidates(stream, given["concentration"].astype(float), size)
         return jnp.where(draws < 0, -1, draws / given["rate"])
-    if period.family in (dist.Exponential, dist.Weibull):
-        hazards = streams.to_exponential(jnp.concatenate(streams.uniform_rows(stream, size // 2)))
-        if period.family is dist.Exponential:
-            return hazards / given["rate"]
-        return given["scale"] * jnp.exp(jnp.log(hazards) / given["concentration"])
+    if period.family is dist.Exponential:
+        return streams.exponential_rows(stream, size) / given["rate"]
+    if period.family is dist.Weibull:
+        return _weibull(streams.exponential_rows(stream, size), **given)
     draws = jax.vmap(lambda one, law: draw(one, law.unpack(), size), (1, 0), 1)(stream, period)
     return jnp.where(are_usable(draws), draws, jnp.nan)
 

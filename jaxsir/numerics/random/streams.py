@@ -143,6 +143,11 @@ def exponentials(stream: Array, block: ArrayLike, size: int) -> Array:
     return to_exponential(jnp.concatenate(uniforms(stream, positions)))[:size]
 
 
+def exponential_rows(stream: Array, rows: int) -> Array:
+    """An even number of rows of Exp(1) draws, with a column for each lane's stream."""
+    return jnp.concatenate([to_exponential(half) for half in uniform_rows(stream, rows // 2)])
+
+
 def to_normal(uniform: Array) -> Array:
     """The standard normal quantile of a uniform."""
     edge = 1 - jnp.finfo(uniform.dtype).epsneg

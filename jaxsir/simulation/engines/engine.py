@@ -66,9 +66,9 @@ class Engine:
         return slot.counts
 
 
-def slot_draws(stream: Array, slots: int = SLOTS) -> tuple[Array, Array]:
+def slot_draws(stream: Array) -> tuple[Array, Array]:
     """A uniform and an Exp(1) draw for each slot and lane."""
-    first, second = streams.uniform_rows(stream, slots)
+    first, second = streams.uniform_rows(stream, SLOTS)
     return first, streams.to_exponential(second)
 
 

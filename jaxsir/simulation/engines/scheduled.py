@@ -25,15 +25,7 @@ from jaxsir.numerics.native import computed_once, is_supported, native
 from jaxsir.numerics.packing import Packed
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.tables import Table
-from jaxsir.simulation.engines.engine import (
-    LATENTS,
-    PERIODS,
-    SLOTS,
-    Engine,
-    Trace,
-    each_slot,
-    slot_draws,
-)
+from jaxsir.simulation.engines.engine import LATENTS, PERIODS, SLOTS, Engine, Trace, each_slot
 from jaxsir.simulation.engines.transmission import Transmission
 from jaxsir.simulation.results import EventType, Status
 from jaxsir.simulation.state import (
@@ -120,8 +112,7 @@ class Scheduled(Engine):
         def step(state: State, memory: Any, draw: Any) -> tuple[State, Any, Array, Any]:
             return self._step(transmission, limits._replace(until=stop), state, memory, *draw)
 
-        uniforms, exponentials = slot_draws(stream, SLOTS // 2)
-        draws = jnp.concatenate([exponentials, streams.to_exponential(uniforms)]), periods
+        draws = streams.exponential_rows(stream, SLOTS), periods
         slots = partial(each_slot, step, state._replace(status=status), draws=draws)
         # A sampler that keeps the whole loop from being native must not slow the events too.
         is_inside_native = is_supported(jax.make_jaxpr(draw_periods)().jaxpr)
