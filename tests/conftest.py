@@ -33,13 +33,18 @@ def pytest_addoption(parser):
     parser.addoption(
         "--quick-compile",
         action="store_true",
-        help="Compile without LLVM's optimisations in tests marked `compile_bound`.",
+        help="Compile with fewer of LLVM's optimisations, and none in tests marked `compile_bound`.",
     )
 
 
 def pytest_configure(config):
     if config.getoption("quick_compile"):
-        flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+        flags = [
+            "--xla_cpu_parallel_codegen_split_count=1",
+            "--xla_backend_optimization_level=1",
+            "--xla_backend_extra_options="
+            "xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer",
+        ]
         # The older emitters compile faster. Later releases drop the flag, and XLA aborts on a
         # flag that it does not know.
         if jax.__version_info__ < (0, 11):

@@ -11,7 +11,7 @@ from scipy import stats
 import jaxsir
 from jaxsir import mcmc
 from jaxsir.likelihood import marginal_log_likelihood
-from tests.support import ALPHA, KEY, Z, assert_mean
+from tests.support import ALPHA, KEY, Z, assert_mean, thorough
 
 GAMMA_2 = {"period": "gamma", "shape": 2}
 ROUNDED, ONGOING = {"resolution": 0.5}, {"until": 1.5}
@@ -25,7 +25,8 @@ def least_p_value(result):
 @pytest.mark.parametrize(
     ("population", "options"),
     [
-        pytest.param(12, {"draws": 49, "warmup": 200}, id="small"),
+        pytest.param(12, {"draws": 49, "warmup": 200, "sampler": "combined"}, id="augmented"),
+        thorough(12, {"draws": 49, "warmup": 200}, id="small"),
         long(100, {}, id="markov"),
         long(30, ROUNDED, id="rounded"),
         long(12, ROUNDED | {"sampler": "exact"}, id="counts"),

@@ -40,7 +40,7 @@ def fit():
         ("exponential", 0, 0, None, "final_size"),
         ("exponential", 0, 2, 6, "major"),
         pytest.param("exponential", 0, 0, 5.5, "final_size", marks=long),
-        ("exponential", 1.5, 1, 7, "major"),
+        pytest.param("exponential", 1.5, 1, 7, "major", marks=pytest.mark.thorough),
         pytest.param("gamma", 0, 1, None, "major", marks=long),
         pytest.param("gamma", 2, 0, None, "all", marks=long),
         pytest.param("estimated", 0, 1, 6, "all", marks=long),

@@ -81,7 +81,9 @@ def test_infection_times_are_kept_on_the_datas_clock():
 
 
 @short_run
-@pytest.mark.parametrize("sampler", first_quick(["exact", "noncentred", "hamiltonian"]))
+@pytest.mark.parametrize(
+    "sampler", ["combined", *map(thorough, ["exact", "noncentred", "hamiltonian"])]
+)
 def test_fifty_draws_and_fifty_more_equal_a_hundred_on_any_number_of_cores(sampler, monkeypatch):
     fit = partial(jaxsir.fit, KEY, ABAKALIKI, sampler=sampler, warmup=100)
     whole, half = fit(draws=100), fit(draws=50)
@@ -121,6 +123,7 @@ def test_an_open_ended_run_that_cannot_converge_gives_up_and_says_so():
         ]
     ),
 )
+@pytest.mark.thorough
 def test_any_parameter_can_be_held(priors, held):
     exact, augmented = (
         jaxsir.fit(KEY, ABAKALIKI, priors=priors, sampler=s) for s in ("exact", "combined")
@@ -148,7 +151,8 @@ def test_a_grid_of_latent_periods_gives_each_ones_own_fit():
 @pytest.mark.parametrize(
     ("cases", "model", "words"),
     [
-        (jaxsir.Cases([2.5], 51), {}, "One case.*prior.*--mean-period"),
+        (jaxsir.Cases([2.5], 51), {"sampler": "combined"}, "One case.*prior.*--mean-period"),
+        thorough(jaxsir.Cases([2.5], 51), {}, "One case.*prior.*--mean-period"),
         pytest.param(
             jaxsir.Cases([2.0], 1),
             GAMMA_2,
@@ -156,7 +160,9 @@ def test_a_grid_of_latent_periods_gives_each_ones_own_fit():
             marks=pytest.mark.long,
         ),
         thorough(jaxsir.Cases(np.linspace(0, 3, 12), 12), {}, "Everyone.*prior.*--prior-r0"),
-        (ABAKALIKI, {"period": "gamma", "shape": "estimate"}, "shape.*prior.*--prior-shape"),
+        thorough(
+            ABAKALIKI, {"period": "gamma", "shape": "estimate"}, "shape.*prior.*--prior-shape"
+        ),
         pytest.param(
             ABAKALIKI,
             {"latent": "estimate", "priors": {"latent": dist.Gamma(2.0, 0.5)}},
@@ -170,7 +176,7 @@ def test_a_grid_of_latent_periods_gives_each_ones_own_fit():
             marks=pytest.mark.long,
         ),
     ],
-    ids=["one case", "alone", "everyone", "shape", "latent", "tight prior"],
+    ids=["one case, augmented", "one case", "alone", "everyone", "shape", "latent", "tight prior"],
 )
 def test_weak_data_get_a_warning_that_names_the_remedy(cases, model, words):
     with pytest.warns(FitWarning, match=words):
@@ -178,6 +184,7 @@ def test_weak_data_get_a_warning_that_names_the_remedy(cases, model, words):
 
 
 @short_run
+@pytest.mark.thorough
 def test_a_huge_population_costs_nothing():
     cases = jaxsir.Cases(ABAKALIKI.removal_times, 10**12, resolution=0)
     assert_same_posterior(

@@ -20,7 +20,7 @@ RATES = {"beta": 0.1, "gamma": 0.1}
 
 @cache
 def markov_fit():
-    return jaxsir.fit(KEY, CASES, priors=RATES, draws=750)
+    return jaxsir.fit(KEY, CASES, priors=RATES, draws=750, warmup=50)
 
 
 def chance_of_no_more_removals(horizon):

@@ -94,7 +94,7 @@ def test_the_examples_of_oneill_and_roberts_match_quadrature(sampler):
             )
 
 
-@pytest.mark.parametrize("sampler", ["exact", "combined"])
+@pytest.mark.parametrize("sampler", [thorough("exact"), "combined"])
 def test_one_case_has_its_closed_form_posterior(sampler):
     """The likelihood is gamma / (gamma + beta (N - 1) / N), so beta + gamma keeps its prior."""
     draws = jaxsir.fit(KEY, jaxsir.Cases([3.5], 51), sampler=sampler, draws=25_000).draws

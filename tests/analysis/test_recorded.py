@@ -41,6 +41,7 @@ def test_a_line_list_its_counts_and_a_shifted_copy_give_the_same_draws():
         pytest.param(50, {"period": "gamma", "shape": 2}, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.thorough
 def test_seconds_give_the_posterior_of_days_rescaled(until, model):
     def fitted(unit, origin):
         end = until and origin + unit * until

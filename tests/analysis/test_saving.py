@@ -48,7 +48,7 @@ def test_a_loaded_fit_is_the_same_and_forecasts_the_same(path):
     assert loaded._model.stride == fit._model.stride
     np.testing.assert_array_equal(loaded._model.ages, fit._model.ages)
     assert loaded.seed == 7
-    assert_equal_trees(*(jaxsir.forecast(KEY, each, 7).draws for each in (fit, loaded)))
+    assert_equal_trees(*(jaxsir.forecast(KEY, each, 14).draws for each in (fit, loaded)))
     with pytest.raises(ValueError, match="cannot be resumed"):
         loaded.resume(10)
 

@@ -30,6 +30,7 @@ for length in (20, 20, 0):
 """
 
 
+@pytest.mark.thorough
 def test_a_truncated_entry_is_replaced_in_silence(tmp_path):
     settings = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
     settings["XDG_CACHE_HOME"] = str(tmp_path)

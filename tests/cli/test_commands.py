@@ -12,7 +12,7 @@ from scipy import stats
 import jaxsir
 from jaxsir.analysis.fit_options import FitOptions
 from jaxsir.cli.flags import ModelFlags
-from tests.support import KEY, REFERENCE, Z, name_of
+from tests.support import KEY, REFERENCE, Z, name_of, thorough
 
 STATS = {"mean", "sd", "q2.5", "median", "q97.5"}
 SIMULATE = "simulate --population 100 --initial 2 --r0 2 --mean-period 4"
@@ -61,6 +61,7 @@ def assert_is_the_abakaliki_posterior(result, notes):
         )
 
 
+@pytest.mark.thorough
 def test_importing_changes_no_jax_setting_and_starts_no_backend():
     code = (
         "import jax, numpyro; before = dict(jax.config.values); import jaxsir; "
@@ -110,9 +111,9 @@ def test_the_mean_period_flag_gives_the_prior_that_it_describes(period, shape, u
     ("flags", "period"),
     [
         ("", dist.Exponential(0.25)),
-        ("--period fixed", dist.Delta(4.0)),
+        thorough("--period fixed", dist.Delta(4.0)),
         ("--period gamma --shape 2.5", dist.Gamma(2.5, 2.5 / 4)),
-        ("--period weibull --shape 2", dist.Weibull(8 / np.pi**0.5, 2.0)),
+        thorough("--period weibull --shape 2", dist.Weibull(8 / np.pi**0.5, 2.0)),
     ],
 )
 @pytest.mark.compile_bound

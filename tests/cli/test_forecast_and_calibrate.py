@@ -3,15 +3,21 @@ import json
 import numpy as np
 import pytest
 
-from tests.support import cases_named
+from tests.support import cases_named, thorough
 
 STATS = {"mean", "sd", "q2.5", "median", "q97.5"}
 
 
-def test_a_dated_file_is_forecast_in_dates_and_its_saved_fit_gives_the_same(command, tmp_path):
+# The quick case shares its programs with the tests of saving.
+@pytest.mark.parametrize(
+    "model", ["--period fixed --mean-period 16 --draws 20", thorough("--mean-period 11,4")]
+)
+def test_a_dated_file_is_forecast_in_dates_and_its_saved_fit_gives_the_same(
+    command, tmp_path, model
+):
     dates = np.datetime64("1967-04-05") + cases_named("abakaliki").removal_times.astype(int)
     (tmp_path / "cases.csv").write_text(text := "\n".join(["onset", *map(str, dates)]))
-    data = "cases.csv --population 120 --until 1967-05-25 --mean-period 11,4"
+    data = f"cases.csv --population 120 --until 1967-05-25 {model}"
     status, out, err = command(f"forecast {data} --horizon 14 --seed 3 --json --out fit.nc")
     result = json.loads(out)
     forecast = result["forecast"]

@@ -77,6 +77,7 @@ def test_bad_flags_are_named(command, flags, cause):
     assert (status, out, cause in err) == (2, "", True)
 
 
+@pytest.mark.compile_bound
 def test_changes_and_imports_reach_the_paths_and_the_text(command, tmp_path):
     flags = "--change-at 1,2 --set change_1=0.5 --set change_2=0 --imports 0 --set R0=3"
     status, out, _ = command(f"{SIR} {flags} --runs 30 --interval 0.5 --paths paths.csv")

@@ -83,6 +83,7 @@ def test_bad_objects_are_refused(source, cause):
         read_cases(source, population=9)
 
 
+@pytest.mark.thorough
 def test_the_reader_imports_no_table_library_until_it_needs_one():
     code = "import sys, jaxsir; print({'openpyxl', 'pandas', 'polars'} & set(sys.modules))"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

@@ -65,6 +65,7 @@ def test_it_matches_matrix_exponentials(gaps, spared, beta, gamma):
     assert value == pytest.approx(by_matrix_exponentials(times, population, beta, gamma), abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_it_integrates_to_the_final_size_law():
     nodes, weights = np.polynomial.laguerre.laggauss(30)
     density = jax.vmap(
@@ -98,6 +99,7 @@ def test_the_series_stops_where_the_poisson_tail_is_negligible():
 
 
 @pytest.mark.parametrize("rates", [(2.0, 1.0), (2.6, 1.3), (1.7, 0.85), (2.3, 1.0)])
+@pytest.mark.thorough
 def test_a_band_gives_a_lower_bound_that_is_tight_at_the_default_width(rates):
     cases = major_outbreak(1255)
     whole, usual, narrow = (float(of(cases, *rates, band)) for band in (None, 256, 64))

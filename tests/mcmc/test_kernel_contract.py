@@ -227,7 +227,7 @@ def each_kernel(quick):
 def geweke_runs():
     """Every kernel on its first model runs in CI. The other models are long tests."""
     for name, (_, _, (first, *others)) in KERNELS.items():
-        mark = pytest.mark.compile_bound if name in QUICK_GEWEKE else pytest.mark.thorough
+        mark = () if name in QUICK_GEWEKE else pytest.mark.thorough
         yield pytest.param(name, first, marks=mark)
         yield from (pytest.param(name, model, marks=pytest.mark.long) for model in others)
 

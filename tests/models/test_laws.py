@@ -72,6 +72,7 @@ NESTED = {
 
 
 @pytest.mark.parametrize("name", first_quick(NESTED))
+@pytest.mark.thorough
 def test_each_of_a_batch_of_nested_periods_has_its_own_mean(name):
     build, mean = NESTED[name]
     values = np.array([0.1, 0.9])

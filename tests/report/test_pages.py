@@ -122,6 +122,7 @@ def test_odd_simulations_have_pages(model, until, runs, tmp_path):
 
 
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_the_page_of_any_model_describes_major_outbreaks_apart(tmp_path):
     model = jaxsir.ready_made.seir(400, 2.0, 1.0, 1.0)
     report.write_simulation(tmp_path / "a.html", KEY, model, 301)
@@ -134,6 +135,7 @@ def test_the_page_of_any_model_describes_major_outbreaks_apart(tmp_path):
     assert f"In a major outbreak, the number of cases was about {middle} " in page.text
 
 
+@pytest.mark.thorough
 def test_matplotlib_is_loaded_only_to_draw_and_pyplot_never():
     code = (
         "import sys, jaxsir.cli.main; print('matplotlib' in sys.modules); "

@@ -41,6 +41,7 @@ def test_poisson_draws_follow_their_law_in_single_precision(mean):
 
 
 @at_a_hundred_million
+@pytest.mark.thorough
 def test_a_hundred_million_people_get_the_mean_and_spread_of_their_final_size(method):
     model = jaxsir.SIR(10**8, 0.5, dist.Exponential(1 / 3), initial=100)
     runs = ensemble(KEY, model, 3_000, method=method)

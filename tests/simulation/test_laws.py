@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 from jaxsir import SIR, Save, Status, ensemble, simulate
-from jaxsir.simulation.engines import scheduled
+from jaxsir.numerics.random import streams
 from jaxsir.simulation.methods import Method
 from jaxsir.simulation.request import Request
 from jaxsir.simulation.simulate import run
@@ -25,7 +25,7 @@ UNIT_MEAN = {
 
 @pytest.mark.parametrize(
     "entry",
-    [thorough(e) if "gamma" in e["period"] else e for e in REFERENCE["final_sizes"]],
+    [e if e["period"] == "exponential" else thorough(e) for e in REFERENCE["final_sizes"]],
     ids=lambda e: f"{e['period']}-{e['R0']}",
 )
 def test_final_sizes_match_the_reference(entry):
@@ -45,7 +45,8 @@ def test_final_sizes_match_the_reference(entry):
 
 
 @pytest.mark.parametrize(
-    "name", [thorough(name) if name in ("weibull", "lognormal") else name for name in PERIODS]
+    "name",
+    [name if name in ("exponential", "fixed", "gamma") else thorough(name) for name in PERIODS],
 )
 def test_the_whole_final_size_law_is_balls(name):
     period, law = PERIODS[name]
@@ -93,8 +94,7 @@ def test_the_fixed_period_rule_follows_the_worked_trace(monkeypatch):
     """The first slot schedules the initial case. Then come waits of 0.7831, 0.6110 and forever."""
     exponentials = np.full((64, 1), 1e9)
     exponentials[1:3, 0] = 0.7831 * 1.5 * 9 * 1 / 10, 0.6110 * 1.5 * 8 * 2 / 10
-    draws = np.full((32, 1), 1e-9), exponentials[:32]
-    monkeypatch.setattr(scheduled, "slot_draws", lambda *_: draws)
+    monkeypatch.setattr(streams, "exponential_rows", lambda *_: exponentials)
     model, request = SIR(10, 1.5, dist.Delta(1.0)), Request(Save(events=True), None, 20, Method())
     # A program of its own, so that no other test meets these draws.
     outbreak = jax.jit(lambda: run(jnp.zeros(2, jnp.uint32), model, request))()

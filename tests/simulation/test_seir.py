@@ -38,6 +38,7 @@ def test_exponential_stages_keep_the_time_of_the_markov_model():
 
 
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_ages_are_honoured_and_all_outputs_agree_in_both_forms(as_on_an_accelerator):
     counts = {
         "initial": 2,

@@ -79,6 +79,7 @@ def test_all_saved_outputs_tell_one_story(period, seed, beta, initial, removed, 
 
 
 @markov_first
+@pytest.mark.thorough
 def test_each_single_choice_of_output_leaves_the_outbreak_alone(period):
     model = SIR(300, 1.0, period, initial=5)
     whole = simulate(KEY, model, save=EVERYTHING)
@@ -189,6 +190,7 @@ def test_under_jit_bad_input_gets_a_status(family):
     assert (runs.grid.infectious[:-1] == -1).all()
 
 
+@pytest.mark.thorough
 def test_periods_that_cannot_be_used_get_a_status():
     negative = jax.jit(lambda low: simulate(KEY, SIR(5, 1.0, dist.Uniform(low, low + 1))))
     assert negative(-3.0).status == Status.INVALID
