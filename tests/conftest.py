@@ -33,7 +33,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--quick-compile",
         action="store_true",
-        help="Compile with fewer of LLVM's optimisations, and none in tests marked `compile_bound`.",
+        help="Use fewer of LLVM's optimisations, and none in tests marked `compile_bound`.",
     )
 
 

@@ -108,6 +108,17 @@ def test_the_ode_strides_over_no_pulse(rate, expected):
     assert run.final_size == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(("size", "expected"), [("x", 50), ("max(x - 10, 0)", 40), ("(x > 10)", 1)])
+def test_the_ode_finds_a_pulse_whose_rate_is_zero_at_the_first_counts(size, expected):
+    transitions = {
+        "clock": Transition({"x": 1}, "1"),
+        "pulse": Transition({"y": 1}, f"{size} * 100 * exp(-((t - 50) / 0.01)^2)"),
+    }
+    run = simulate(KEY, CompartmentModel({"x": 0, "y": 0}, transitions), until=100, method="ode")
+    assert run.final_state.y == pytest.approx(expected * np.sqrt(np.pi), rel=1e-6)
+
+
 @pytest.mark.parametrize("way", [pytest.param(lambda run: run, id="plain"), thorough(jax.jit)])
 def test_the_ode_has_a_second_wave_after_a_long_lockdown(way):
     def run(release):
@@ -146,6 +157,14 @@ def master_equation(population, beta, gamma, times):
     return states, [np.maximum(laws[time], 0) for time in times]
 
 
+def assert_master_equation(runs):
+    states, laws = master_equation(8, 1.5, 0.5, TIMES)
+    places = np.zeros((9, 9), int)
+    places[tuple(zip(*states, strict=True))] = np.arange(len(states))
+    for s, r, law in zip(runs.grid[0].T, runs.grid[-1].T, laws, strict=True):
+        assert_law(places[s, 8 - s - r], law)
+
+
 WRITTEN_OUT = CompartmentModel(
     {"S": 6, "I": 2, "R": 0},
     {
@@ -171,16 +190,19 @@ WRITTEN_OUT = CompartmentModel(
 )
 def test_steps_in_beta_and_imports_match_the_master_equation(model):
     runs = ensemble(KEY, model, 50_000, save=SAVE)
-    states, laws = master_equation(8, 1.5, 0.5, TIMES)
-    places = np.zeros((9, 9), int)
-    places[tuple(zip(*states, strict=True))] = np.arange(len(states))
-    for s, r, law in zip(runs.grid[0].T, runs.grid[-1].T, laws, strict=True):
-        assert_law(places[s, 8 - s - r], law)
+    assert_master_equation(runs)
     # With imports, a run is not over while anyone can be infected.
     assert (runs.status == Status.FINISHED).all()
     assert not runs.final_state[0].any()
     assert (runs.extinction_time < runs.duration).any()
     assert answers(model, runs, times=TIMES).branching_probability is None
+
+
+@pytest.mark.parametrize("fault", [{"change_at": [0.75, 2.0]}, {"imports": 0.45}])
+def test_a_model_that_is_slightly_wrong_fails_the_master_equation(fault):
+    model = SIR(8, 1.5, dist.Exponential(0.5), initial=2, **CHANGES | fault)
+    with pytest.raises(AssertionError):
+        assert_master_equation(ensemble(KEY, model, 50_000, save=SAVE))
 
 
 @pytest.mark.parametrize("name", ["exponential", thorough("fixed")])
