@@ -26,7 +26,7 @@ def scatter(
     buffers: Tree,
     index: tuple[Array, ...],
     values: Tree,
-    unroll: bool = False,
+    unroll: int | bool = False,
     changed: Array | None = None,
 ) -> Tree:
     """Set `buffer[index]` in place, in each of a pytree. All indices must be in range.

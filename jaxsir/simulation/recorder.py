@@ -114,7 +114,7 @@ class Recorder:
             slot = count_while(lambda slot: gather(trace.time, slot, lane) <= time, last, shape)
             counts = engine.counts_at(time, jax.tree.map(lambda t: gather(t, slot, lane), trace))
             place = jnp.where(items < listed[-1], place, times.length - 1)
-            return scatter(grid, (gather(rows, lane), place), jnp.stack(counts, 1))
+            return scatter(grid, (gather(rows, lane), place), jnp.stack(counts, 1), unroll=8)
 
         return lax.fori_loop(jnp.int32(0), -(-listed[-1] // len(rows)), write_batch, grid)
 
