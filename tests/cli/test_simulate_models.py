@@ -70,6 +70,15 @@ def test_a_file_is_simulated_and_reported_with_its_names_as_text(command, tmp_pa
         ("--latent 1 --method tau-leap", "needs exponential periods"),
         ("--method sde --step big", "--step takes"),
         ("--interval 0", "--interval must be positive"),
+        ("--change-at 3", "--set change_1=0.4"),
+        ("--set change_1=0.4", "--change-at"),
+        ("--change-at 3 --set change_1=-1", "change_1"),
+        ("--set beta", "NAME=VALUE"),
+        ("--set beta=1 --set beta=2", "twice"),
+        ("--set beta=1 --set R0=2", "--r0"),
+        ("--model sis --imports 1 --until 3", "model file"),
+        ("--paths p.csv", "--interval"),
+        ("--paths p.csv --out p.csv --interval 1", "a file of its own"),
     ],
 )
 def test_bad_flags_are_named(command, flags, cause):
@@ -112,22 +121,3 @@ def test_a_report_tells_of_the_change(command, tmp_path, flags):
     page = (tmp_path / "r.html").read_text()
     assert ("change_1^(t &gt;= change_time_1)" if "step" in flags else "then 0.5 from 3") in page
     assert "never changes" not in page
-
-
-@pytest.mark.parametrize(
-    ("flags", "cause"),
-    [
-        ("--change-at 3", "--set change_1=0.4"),
-        ("--set change_1=0.4", "--change-at"),
-        ("--change-at 3 --set change_1=-1", "change_1"),
-        ("--set beta", "NAME=VALUE"),
-        ("--set beta=1 --set beta=2", "twice"),
-        ("--set beta=1 --set R0=2", "--r0"),
-        ("--model sis --imports 1 --until 3", "model file"),
-        ("--paths p.csv", "--interval"),
-        ("--paths p.csv --out p.csv --interval 1", "a file of its own"),
-    ],
-)
-def test_flags_that_cannot_work_are_refused(command, flags, cause):
-    status, _, errors = command(f"{SIR} {flags}")
-    assert (status, cause in errors) == (2, True)
