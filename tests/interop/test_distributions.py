@@ -119,6 +119,17 @@ def test_drawn_final_sizes_follow_their_chances_in_populations_of_each_size():
         assert_frequencies(draws[:, outbreak, None], sizes, chances[:, outbreak])
 
 
+def test_the_draws_for_two_people_have_their_closed_forms():
+    """The second is infected with chance 1.5 / 2.5, and then is removed an Exp(1) time apart."""
+    law = FinalSize(2, 3.0, dist.Exponential(1.0))
+    sizes = np.asarray(law.sample(KEY, (4_000,)))
+    assert law.support(sizes).all()
+    assert_mean(sizes, 1.6)
+    gaps = np.asarray(RemovalTimes(2, 3.0, 1.0).sample(KEY, (4_000,)))[:, 1]
+    assert_mean(gaps < INF, 0.6)
+    assert_mean(gaps[gaps < INF], 1)
+
+
 def test_households_that_share_an_outcome_share_its_chance():
     # With a fixed period, the model is Reed and Frost's chain binomial.
     escape = np.exp(-1.5 / np.array([2, 3]))

@@ -67,6 +67,15 @@ def test_the_kernel_allows_for_other_sites_that_depend_on_the_history(options):
         assert_mean(ends["history"][:, 0, case], np.average(times, weights=weights), slack=1e-4)
 
 
+@pytest.mark.compile_bound
+def test_as_a_block_it_moves_the_infections_and_keeps_the_history_possible():
+    kernel = Gibbs([(HistoryGibbs(history_alone), ["history"])])
+    histories = np.asarray(draws_of(kernel, 50, chains=1)["history"][0])
+    assert np.all(histories[:, 1] == PAIR.removal_times)
+    assert np.all(histories[:, 0] < 0)
+    assert len(np.unique(histories[:, 0])) > 10
+
+
 @pytest.mark.long
 def test_the_density_is_the_augmented_likelihood_in_a_padded_batch_with_a_latent_period():
     outbreaks, period = [cases_named("abakaliki"), Cases([3.5, 9.0], 7)], dist.Weibull(9.0, 2.0)
@@ -175,6 +184,7 @@ def update_of_a_normal_site():
         (lambda: History(PAIR, 1.0, dist.Exponential(1.0), latent=-1), "latent must be"),
         (lambda: History(PAIR, 1.0, dist.Exponential(1.0)).log_prob([0.0, 1.0]), "must end in"),
         (lambda: Predictive(history_alone, num_samples=1)(KEY), "cannot be simulated"),
+        (numpyro.handlers.seed(history_alone, 0), "cannot be simulated"),
         (lambda: draws_of(HistoryGibbs(history_alone), 1, chains=1), "one block of a Gibbs"),
         (lambda: HistoryGibbs(history_alone, sweeps=0), "sweeps must be at least 1"),
         (update_of_a_normal_site, 'cannot update "x"'),

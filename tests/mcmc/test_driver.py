@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 from jaxsir import mcmc
-from tests.support import KEY, cases_named, major_outbreak
+from tests.support import KEY, assert_equal_trees, cases_named, major_outbreak
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.compile_bound]
 
@@ -86,3 +86,9 @@ def test_starting_points_are_possible_and_dispersed_for_any_data(model, gaps, sp
 def start_several(key, posterior):
     states = jax.vmap(mcmc.initial_state, (0, None))(jax.random.split(key, 8), posterior)
     return states.beta, jax.vmap(posterior.log_density)(states)
+
+
+def test_more_room_for_hidden_cases_gives_the_posterior_that_was_made_with_it():
+    small, large = (mcmc.Posterior([0.0, 1.5], 90, until=2, max_infected=n) for n in (8, 70))
+    assert_equal_trees(small.with_max_infected(70), large)
+    assert small.max_infected == 8

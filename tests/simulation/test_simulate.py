@@ -35,6 +35,7 @@ markov_first = pytest.mark.parametrize(
 
 def test_a_code_is_looked_up_from_an_array():
     assert Status(jnp.int8(1)) is Status.HORIZON
+    assert len({status.message for status in Status}) == len(Status)
     assert EventType(jnp.int8(-1)) is EventType.NONE
     with pytest.raises(ValueError, match="not a valid Status"):
         Status(jnp.int8(9))
