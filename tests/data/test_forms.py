@@ -177,6 +177,31 @@ def test_the_same_weeks_are_later_ones_unless_a_column_says_whose_they_are(read)
     assert curve(read(stacked, 200, sum=True)) == [2] * 52
 
 
+@pytest.mark.parametrize(
+    ("heading", "days", "options"),
+    [
+        ("month,day", ["12,30", "12,31", "1,1", "1,2"], {"year": 2013}),
+        ("date", ["30 Dec", "31 Dec", "1 Jan", "2 Jan"], {"year": 2013}),
+        ("day", [364, 365, 1, 2], {"year": 2013}),
+        ("week", [51, 52, 1, 2], {"year": 2013}),
+    ],
+)
+@pytest.mark.parametrize("missing", [0, 1])
+def test_places_that_each_pass_a_new_year_are_in_the_same_years(
+    read, heading, days, options, missing
+):
+    rows = [f"{day},North,2" for day in days[missing:]] + [f"{day},South,3" for day in days]
+    content = " / ".join([f"{heading},place,cases", *rows])
+    assert curve(read(lines(content), sum=True, **options)) == [5 - 2 * missing, 5, 5, 5]
+
+
+def test_days_that_ascend_through_months_far_apart_are_not_a_count_of_days(read):
+    content = lines("id,month,day / a,1,7 / b,12,31 / c,1,14 / d,1,21 / e,1,28")
+    with pytest.raises(InputError, match="--year"):
+        read(content)
+    assert sorted(read(content, year=2012).removal_times) == [0, 7, 14, 21, 28]
+
+
 def test_numbers_within_one_year_that_were_named_stay_numbers(read):
     cases = read(
         counts("year,week,cases", [f"2021,{w}" for w in range(3, 11)]), column="week", until=7

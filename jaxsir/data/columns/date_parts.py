@@ -21,6 +21,8 @@ from jaxsir.numerics.validation import InputError
 _UNIT_AND_NUMBER = re.compile(r"([^\W\d_]+(?: [^\W\d_]+)?)[-_. ]*(\d{1,4})")
 _DATED = {"date", "datum", "fecha", "onset", "timestamp"}
 _SEASON = re.compile(r"\d{4} ?[-/] ?(\d\d){1,2}")
+# The step in 100 * year + month.
+_DECEMBER_TO_JANUARY = 89
 _INITIALS = {"w": "week", "s": "week", "d": "day"}
 # Numbers no larger than this may be of the coarser unit, as days 1 to 7 are of a week.
 _WITHIN = {"hour": ("day", 24), "day": ("week", 7), "week": ("month", 6)}
@@ -86,7 +88,9 @@ def times_in(table: Table, parts: Parts, options: ReadOptions, has_counts: bool)
         return times
 
     is_dated = bool(_DATED & set(words(parts.times.heading)))
-    may_repeat = has_counts and not _restarts_with_place(table, parts, numbers)
+    may_repeat = has_counts and not _restarts_with_place(
+        table, parts, partial.within_year(numbers, months)[0]
+    )
     _refuse_restarts(table, parts, unit, numbers, options)
     if coded := decoded(column, numbers, unit, is_dated, options, has_counts):
         column, date_format, warnings = coded
@@ -177,8 +181,9 @@ def _needs_calendar(
         return False
     fit = cycles.fits(numbers, cycles.OF_UNIT[unit][0 if parts.month else -1])
     if any(len(field.distinct) > 1 for field in coarser):
-        steps, is_new = _steps_within(numbers, coarser)
-        is_close = np.all(steps[is_new] <= steps[~is_new].max(initial=1))
+        steps, periods = _steps_within(numbers, coarser)
+        is_close = np.all(steps[periods > 0] <= steps[periods == 0].max(initial=1))
+        is_close &= np.isin(periods, (0, 1, _DECEMBER_TO_JANUARY)).all()
         return not (np.all(steps >= 0) and (is_close or not fit))
     # Within one month or year, the numbers are right as they are, and stay if they were named.
     is_whole_date = parts.year is not None and (unit == "week" or parts.month is not None)
@@ -186,12 +191,12 @@ def _needs_calendar(
 
 
 def _steps_within(numbers: np.ndarray, coarser: list[Field]) -> tuple[np.ndarray, np.ndarray]:
-    """The steps between numbers in order of time, and which lead into another month or year."""
+    """The steps between numbers in order of time, and those of their month and year."""
     keys = [np.array(list(map(month_number, f.levels)))[f.codes] for f in coarser]
     # One key that orders them all. Complex numbers sort by their real parts first.
     period = sum(key * 100**place for place, key in enumerate(keys))
     steps = np.diff(np.unique(period + 1j * numbers))
-    return steps.imag, steps.real != 0
+    return steps.imag, steps.real
 
 
 def _refuse_restarts(
@@ -230,6 +235,18 @@ def _are_short_years(numbers: np.ndarray) -> bool:
 
 def _restarts_with_place(table: Table, parts: Parts, numbers: np.ndarray) -> bool:
     """Whether the numbers start again just where another column moves on, as a place would."""
-    restarts = np.abs(np.diff(numbers)) > np.ptp(numbers) / 2
+    steps, span = np.diff(numbers), np.ptp(numbers) + 1
+    restarts = np.abs(steps) > np.ptp(numbers) / 2
+    # A place's own times may pass a new year, so measure each step the short way round.
+    steps = (steps + span / 2) % span - span / 2
+
+    def breaks_at(moves: np.ndarray) -> bool:
+        if np.array_equal(moves, restarts):
+            return True
+        own, between = steps[~moves], steps[moves]
+        if len(own) < len(between) or not (np.all(own > 0) or np.all(own < 0)):
+            return False
+        return bool(np.any((between * own[0] <= 0) | (np.abs(between) > np.abs(own).max())))
+
     others = (field for field in table.fields if field not in parts.fields)
-    return any(np.array_equal(np.diff(field.codes) != 0, restarts) for field in others)
+    return any(breaks_at(np.diff(field.codes) != 0) for field in others)

@@ -72,6 +72,11 @@ def turns_by_order(numbers: np.ndarray, cycle: Cycle, may_repeat: bool) -> np.nd
         return None
     if distinct[order][turns == 1].max() > distinct[order][turns == 0].min():
         return None
+    # A later place may have times before the first place's, which would seem most of a cycle on.
+    has_places = np.count_nonzero(np.diff(numbers)) >= len(distinct)
+    leaps = np.abs(np.diff(distinct[order]))[np.diff(turns) == 0]
+    if has_places and np.any(leaps > cycle.shortest / 2):
+        return None
     return turns[np.argsort(order)][inverse]
 
 

@@ -41,16 +41,21 @@ def month_number(cell: str) -> float:
     return month_named(cell) or as_number(cell) or 0
 
 
+def within_year(numbers: np.ndarray, months: Column | None) -> tuple[np.ndarray, np.ndarray]:
+    """Numbers that are in the order of the year, and each one's month, or else 0."""
+    if months is None:
+        return numbers, np.zeros(len(numbers))
+    known = {cell: month_number(cell) for cell in dict.fromkeys(months.cells)}
+    month_numbers = np.array([known[cell] for cell in months.cells])
+    # Near enough to the day of the year to put the dates in order.
+    return np.floor(30.5 * (month_numbers - 1)) + numbers, month_numbers
+
+
 def from_numbers(
     column: Column, numbers: np.ndarray, unit: str, months: Column | None, years: Years
 ) -> WholeDates:
     """The dates of numbered weeks, months or days. Days are of the year, or else of `months`."""
-    cycle, positions, month_numbers = cycles.OF_UNIT[unit][-1], numbers, np.zeros(len(numbers))
-    if months is not None:
-        known = {cell: month_number(cell) for cell in dict.fromkeys(months.cells)}
-        month_numbers = np.array([known[cell] for cell in months.cells])
-        # Near enough to the day of the year to put the dates in order.
-        positions = np.floor(30.5 * (month_numbers - 1)) + numbers
+    cycle, (positions, month_numbers) = cycles.OF_UNIT[unit][-1], within_year(numbers, months)
     form = _FORMS[unit] if months is None else "{1:g}-{0:g}"
     pairs, rows = np.unique(numbers + 1j * month_numbers, return_inverse=True)
     cells = np.array([form.format(pair.real, pair.imag) for pair in pairs], object)[rows]
