@@ -54,7 +54,7 @@ def _model(model: Model, unit: str) -> Section:
         for each in (model.parameters, model.initial)
     )
     infected = " and ".join(names[column] for column in structure.infected)
-    text = f"It starts from {starts}. A case is anyone who is ever among the {infected}."
+    text = f"It starts from {starts}. Each arrival among the {infected} is a case."
     text += f" The parameters are {values}." * bool(values)
     return Section("Model", "The model", [table(["Event", "Change", "Rate"], rows), tag("p", text)])
 
