@@ -244,6 +244,7 @@ def test_fit_starts_from_an_estimate():
         jaxsir.fit(KEY, cases, start=found, priors={"R0": dist.Uniform(2.0, 3.0)})
 
 
+@pytest.mark.thorough
 def test_a_mean_period_with_its_sd_is_a_prior_on_gamma():
     cases = jaxsir.read_cases("abakaliki", resolution=0)
     stated = jaxsir.estimate(cases, priors={"mean_period": {"mean": 4, "sd": 1}})

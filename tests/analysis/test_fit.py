@@ -102,6 +102,7 @@ def test_a_short_run_says_that_it_has_not_converged(sampler, options):
         assert not jaxsir.fit(KEY, ABAKALIKI, sampler=sampler, **options).converged
 
 
+@pytest.mark.thorough
 def test_an_open_ended_run_that_cannot_converge_gives_up_and_says_so():
     def never_moves_the_times(posterior):
         return partial(mcmc.update_beta, posterior=posterior)

@@ -83,6 +83,7 @@ def test_the_reports_of_fit_and_forecast_include_the_checks(command):
     assert "The shape of the curve" in page.text
 
 
+@pytest.mark.thorough
 def test_the_report_of_a_simulation_describes_its_runs(command):
     flags = "--population 100 --r0 2 --mean-period 4 --until 30 --out runs.csv --report a.html"
     assert command(f"simulate {flags}")[0] == 0

@@ -82,6 +82,7 @@ def test_a_file_is_fitted_and_warnings_go_to_standard_error(command, tmp_path):
 
 
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_a_held_parameter_has_null_diagnostics_and_a_grid_has_a_fit_for_each_value(command):
     _, out, _ = command("fit abakaliki --mean-period 11 --latent 0,2 --draws 200 --json")
     result = strict_json(out)

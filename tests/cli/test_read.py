@@ -60,6 +60,7 @@ def test_read_shows_the_cases_of_a_saved_fit(command, request):
 
 
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_a_warning_about_the_data_comes_first_and_again_beside_the_result(command, tmp_path):
     (tmp_path / "a.csv").write_text(MISTYPED)
     _, output, errors = command("fit a.csv --population 20 --resolution 0 --draws 50 --warmup 50")

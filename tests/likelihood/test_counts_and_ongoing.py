@@ -131,6 +131,7 @@ def test_an_ongoing_likelihood_levels_off_at_the_plateau():
     assert value == pytest.approx(np.log(6 * 5 * gamma**2) - gamma * (times.sum() + 4 * 3))
 
 
+@pytest.mark.thorough
 def test_derivatives_a_band_and_a_limit_on_the_infected_work_for_ongoing_counts():
     times = cases_named("abakaliki").removal_times
 

@@ -85,6 +85,7 @@ def test_a_constant_step_converges_to_the_exact_law(method):
 
 
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_a_step_of_one_over_the_total_rate_holds_one_event_on_average():
     model = ready_made.sir(2_000, 2.0, 1.0, initial=100)
     runs = ensemble(KEY, model, 2_000, max_events=500, method="tau-leap", step="inverse-rate")

@@ -95,6 +95,7 @@ def test_each_single_choice_of_output_leaves_the_outbreak_alone(period):
 
 
 @markov_first
+@pytest.mark.thorough
 def test_a_run_cut_short_is_the_start_of_the_whole_run(period):
     model = SIR(300, 1.0, period, initial=20)
     whole = simulate(KEY, model, save=EVERYTHING)
@@ -221,6 +222,7 @@ def test_a_bad_argument_is_refused_with_its_cause(change, cause):
 
 
 @markov_first
+@pytest.mark.thorough
 def test_raw_keys_64_bit_mode_and_gradients_around_a_run_all_work(period):
     model = SIR(50, 1.0, period, initial=3)
     assert_equal_trees(simulate(jax.random.PRNGKey(0), model), simulate(KEY, model))
