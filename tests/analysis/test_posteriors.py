@@ -48,7 +48,7 @@ def reference_runs():
         for sampler in samplers:
             is_in_ci = sampler in ("exact", "combined") and entry["data"] == "abakaliki"
             is_in_ci &= "until" not in entry or "prior_gamma" in entry
-            is_slow = "until" in entry or (sampler == "exact" and entry["resolution"] > 1)
+            is_slow = "until" in entry or (sampler == "exact" and entry["resolution"] > 0)
             marks = [pytest.mark.thorough] * is_slow if is_in_ci else [pytest.mark.long]
             yield pytest.param(entry, sampler, id=f"{name_of(entry)}-{sampler}", marks=marks)
 

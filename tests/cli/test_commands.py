@@ -113,7 +113,7 @@ def test_the_mean_period_flag_gives_the_prior_that_it_describes(period, shape, u
     [
         ("", dist.Exponential(0.25)),
         thorough("--period fixed", dist.Delta(4.0)),
-        ("--period gamma --shape 2.5", dist.Gamma(2.5, 2.5 / 4)),
+        thorough("--period gamma --shape 2.5", dist.Gamma(2.5, 2.5 / 4)),
         thorough("--period weibull --shape 2", dist.Weibull(8 / np.pi**0.5, 2.0)),
     ],
 )

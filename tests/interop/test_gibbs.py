@@ -74,6 +74,9 @@ def test_as_a_block_it_moves_the_infections_and_keeps_the_history_possible():
     assert np.all(histories[:, 1] == PAIR.removal_times)
     assert np.all(histories[:, 0] < 0)
     assert len(np.unique(histories[:, 0])) > 10
+    block = HistoryGibbs(history_alone)
+    state = block.init(KEY, 0, {"history": histories[-1]}, (), {})
+    assert block.refresh(state, (), {}) is state
 
 
 @pytest.mark.long

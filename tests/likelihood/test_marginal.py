@@ -78,6 +78,7 @@ def test_it_integrates_to_the_final_size_law():
         assert np.sum(density(times) * volume) == pytest.approx(chance, abs=1e-7)
 
 
+@pytest.mark.thorough
 def test_derivatives_match_differences_and_lead_optax_to_the_maximum():
     cases, (best,) = cases_named("abakaliki"), REFERENCE["maximum_likelihood"]
     loss = jax.jit(lambda logs: -of(cases, *jnp.exp(logs)))

@@ -154,6 +154,7 @@ def test_events_grid_and_summary_tell_one_story():
 
 @each_method(quick=["exact", "constant"])
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_grids_of_11_and_1001_points_agree_and_change_nothing(options):
     model, fine = ready_made.sir(200_000, 0.5, 0.25, initial=50), np.linspace(0, 100, 1001)
     dense, sparse = (

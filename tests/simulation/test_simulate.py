@@ -162,7 +162,12 @@ def test_in_lockstep_no_loop_selects_over_a_whole_buffer(period, as_on_an_accele
 
 @pytest.mark.parametrize(
     "family",
-    [dist.Exponential, dist.Delta, lambda x: dist.Gamma(x, 1.0), lambda x: dist.LogNormal(0.0, x)],
+    [
+        dist.Exponential,
+        dist.Delta,
+        thorough(lambda x: dist.Gamma(x, 1.0)),
+        thorough(lambda x: dist.LogNormal(0.0, x)),
+    ],
 )
 def test_under_jit_bad_input_gets_a_status(family):
     def run(beta, parameter, initial, until):
