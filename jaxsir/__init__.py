@@ -10,18 +10,20 @@ from jaxsir.analysis.checking.check import check
 from jaxsir.analysis.checking.result import Check
 from jaxsir.analysis.ensembles.answers import Answers, answers
 from jaxsir.analysis.ensembles.simulation_grid import SimulationGrid, simulate_grid
-from jaxsir.analysis.estimation.estimate import Estimate, estimate
+from jaxsir.analysis.estimation.estimate import estimate
+from jaxsir.analysis.estimation.result import Estimate
 from jaxsir.analysis.fit_warning import FitWarning
 from jaxsir.analysis.fitting.fit import fit, fit_latent_grid
 from jaxsir.analysis.fitting.result import Fit
 from jaxsir.analysis.forecasting.forecast import Forecast, forecast
 from jaxsir.analysis.saving.fit_files import load_fit, save_fit
 from jaxsir.data.cases import Cases
-from jaxsir.data.reading import read_cases
+from jaxsir.data.observations import Observations
+from jaxsir.data.reading import read_cases, read_observations
 from jaxsir.models.compartments.model import CompartmentModel
-from jaxsir.models.compartments.model_file import read_model
 from jaxsir.models.compartments.structure import Transition
 from jaxsir.models.markov_chain import MarkovChain
+from jaxsir.models.observed.model import ObservedModel, read_model
 from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
 from jaxsir.simulation.ensemble import ensemble
@@ -44,6 +46,8 @@ __all__ = [
     "FitWarning",
     "Forecast",
     "MarkovChain",
+    "Observations",
+    "ObservedModel",
     "Outbreak",
     "Save",
     "SimulationGrid",
@@ -63,6 +67,7 @@ __all__ = [
     "mcmc",
     "read_cases",
     "read_model",
+    "read_observations",
     "ready_made",
     "report",
     "save_fit",

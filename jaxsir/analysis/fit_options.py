@@ -1,13 +1,15 @@
 """The options of a fit. `fit` documents each, and the command line's flags come from here."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpyro.distributions as dist
 
-from jaxsir.analysis.estimation.estimate import Estimate
+from jaxsir.analysis.estimation.result import Estimate
 from jaxsir.mcmc.samplers import NAMES, SamplerChoice
+from jaxsir.models.observed.model import ObservedModel
 from jaxsir.models.periods.families import Builder
 from jaxsir.numerics.options import option
 
@@ -26,8 +28,27 @@ class FitOptions:
     latent: float | str = option(
         0.0, str, "C|estimate", "A fixed latent period. A list, as in 0,2,4, fits each."
     )
+    reported: float | str | None = option(
+        None, str | None, "P|estimate", "The chance that a removal is recorded."
+    )
+    noise: float | str | None = option(
+        None, str | None, "SIZE|estimate", "Counts are negative binomial, with this size."
+    )
+    latent_rate: float | str | None = option(
+        None, str | None, "K|estimate", "The rate of an exponential latent period."
+    )
+    model: ObservedModel | str | os.PathLike[str] | None = option(
+        None, str | None, "FILE.toml", "A model of your own, with priors and observations."
+    )
     priors: Mapping[str, Any] | None = None
-    sampler: SamplerChoice = option("auto", str, "NAME", f"One of {', '.join(NAMES)}.")
+    sampler: SamplerChoice = option("auto", str, "NAME", f"One of {', '.join(NAMES)}, particle.")
+    method: str | None = option(
+        None, str | None, "NAME", "How particles move: exact (the default), tau-leap or binomial."
+    )
+    step: float | None = option(None, float | None, "DT", "The longest step of such a method.")
+    particles: int | None = option(
+        None, int | None, "M", "The particles in a filter. By default, as many as it needs."
+    )
     chains: int = option(4, int, "K", "The number of chains.")
     draws: int | None = option(
         None, int | None, "M", "Draws in each chain. By default, enough to converge."
@@ -38,6 +59,6 @@ class FitOptions:
     progress: bool | None = None
 
     @property
-    def model(self) -> dict[str, Any]:
+    def of_posterior(self) -> dict[str, Any]:
         """Those that say what is fitted, as keywords of `Posterior`."""
         return {name: getattr(self, name) for name in ("period", "shape", "latent", "priors")}

@@ -3,14 +3,14 @@
 A model that offers this works in all of them. `analysis/sir` is the one to read as an example.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from jax import Array
 
-from jaxsir.data.cases import Cases
 from jaxsir.simulation.methods import Model
+from jaxsir.simulation.results import Outbreak
 
 # Arrays by the name of a quantity, with axes (chain, draw) unless said otherwise.
 Draws = Mapping[str, np.ndarray]
@@ -39,20 +39,47 @@ class Replicator(Protocol):
     in nanoseconds of one core, and read no clock, so that results repeat.
     """
 
-    cases: Cases
+    cases: Any
     count: int
 
     def trials(self, draws: np.ndarray, attempts: int, most_cases: int) -> Trials:
         """`attempts` new runs of each of `draws` in turn. Any past `most_cases` may stop early."""
 
-    def removal_times(self, trials: Trials) -> Iterator[tuple[int, np.ndarray]]:
-        """Each trial's index and its recorded times, from the first, in no order of trials."""
+    def records(self, trials: Trials) -> Iterator[tuple[int, np.ndarray]]:
+        """Each trial's index and its data, in no order: times from the first case, or a table."""
 
     def cost_of_sizes(self, events: Any) -> Any:
         """The work that `trials` does for runs of so many events."""
 
     def cost_of_times(self, events: Any) -> Any:
-        """The work that `removal_times` does for them."""
+        """The work that `records` does for them."""
+
+
+class Recorded(NamedTuple):
+    """With axes (run, interval): the removals that are counted, and any observed columns."""
+
+    removals: np.ndarray
+    observations: Mapping[str, np.ndarray] = {}
+
+
+def every_removal(_key: Array, runs: Outbreak, _offsets: np.ndarray) -> Recorded:
+    """The record of a model with a compartment `removed`, of which nothing is missed."""
+    return Recorded(np.diff(runs.grid.removed))
+
+
+class Onward(NamedTuple):
+    """Some draws, in random order, as `models` in their state when observation ended.
+
+    Attributes:
+        recorded: From a key, runs of the first so many, and the times of their grid.
+        method: Keywords of `ensemble`.
+        earlier_cases: Those of each that its model's `final_size` would not count.
+    """
+
+    models: Model
+    recorded: Callable[[Array, Outbreak, np.ndarray], Recorded] = every_removal
+    method: Mapping[str, Any] = {}
+    earlier_cases: Any = 0
 
 
 class Round(NamedTuple):
@@ -119,6 +146,10 @@ class FittedModel(Protocol):
     def settings(self) -> dict[str, Any]:
         """The options that chose it, by the names of their flags."""
 
+    @property
+    def states(self) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
+        """Any times at which it keeps hidden counts, and those, with axes (chain, draw, time)."""
+
     def prior_draws(self) -> Draws:
         """Each quantity under the priors, along one axis. NaN where they are improper."""
 
@@ -128,17 +159,14 @@ class FittedModel(Protocol):
     def replicator(self, key: Array, draws: Draws, count: int) -> Replicator:
         """A simulator of `count` of the draws, in random order."""
 
-    def at_end(self, key: Array, draws: Draws) -> Model:
-        """Some of the draws, in random order, as models in their state when observation ended.
-
-        Their compartments include `susceptible`, `infectious`, and `removed` for those recorded.
-        """
+    def at_end(self, key: Array, draws: Draws) -> Onward:
+        """What a forecast continues."""
 
     def saved(self) -> list[Saved]:
         """Its forms for a file, the fullest first. The first that reads back is kept."""
 
     @classmethod
     def loaded(
-        cls, cases: Cases, record: dict[str, Any], arrays: dict[str, Any], **code: Any
+        cls, cases: Any, record: dict[str, Any], arrays: dict[str, Any], **code: Any
     ) -> Self:
         """The inverse of `saved`. `arrays` come without the names of their axes."""

@@ -12,6 +12,7 @@ import typer
 from jax import Array
 
 from jaxsir.data.cases import Cases
+from jaxsir.data.observations import Observations
 from jaxsir.numerics.validation import InputError, whole_number
 
 Seed = Annotated[int, typer.Option(metavar="S", help="The same seed repeats a result exactly.")]
@@ -40,17 +41,25 @@ def numbers(text: str, flag: str, form: str, counts: range) -> list[float]:
     return values
 
 
-def assignments(texts: list[str], flag: str) -> dict[str, float]:
-    """The value that a repeated NAME=VALUE option gives to each name."""
-    values: dict[str, float] = {}
+def named_texts(texts: list[str], flag: str, form: str = "VALUE") -> dict[str, str]:
+    """What a repeated NAME=VALUE option gives to each name."""
+    values: dict[str, str] = {}
     for text in texts:
         name, equals, value = (part.strip() for part in text.partition("="))
         if not (name and equals):
-            raise InputError(f'{flag} takes NAME=VALUE, not "{text}".')
+            raise InputError(f'{flag} takes NAME={form}, not "{text}".')
         if name in values:
             raise InputError(f"{flag} gives {name} twice.")
-        (values[name],) = numbers(value, f"{flag} {name}", "one number", range(1, 2))
+        values[name] = value
     return values
+
+
+def assignments(texts: list[str], flag: str) -> dict[str, float]:
+    """The same, where each is one number."""
+    each = named_texts(texts, flag).items()
+    return {
+        name: numbers(text, f"{flag} {name}", "one number", range(1, 2))[0] for name, text in each
+    }
 
 
 def at_most_one(options: Mapping[str, Any]) -> None:
@@ -98,7 +107,7 @@ def warn(warning: str) -> None:
     print(as_warning(warning), file=sys.stderr, flush=True)
 
 
-def announce(what: str, cases: Cases) -> None:
+def announce(what: str, cases: Cases | Observations) -> None:
     """Say on standard error what was read, with its warnings, since a fit may take a while."""
     print(f"Read {what}{cases}.", file=sys.stderr, flush=True)
     for warning in cases.warnings:
@@ -106,7 +115,7 @@ def announce(what: str, cases: Cases) -> None:
 
 
 def print_notes(
-    warnings: Iterable[str], seconds: Mapping[str, float], cases: Cases | None = None
+    warnings: Iterable[str], seconds: Mapping[str, float], cases: Cases | Observations | None = None
 ) -> None:
     """Print timings on standard error, and any warnings that `announce` has not."""
     sys.stdout.flush()

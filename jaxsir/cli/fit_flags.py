@@ -1,5 +1,6 @@
 """The flags that `fit` shares with the commands that start from a fit."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -7,12 +8,14 @@ from typing import Annotated, Any
 
 import jaxsir
 from jaxsir.analysis.fit_options import FitOptions
+from jaxsir.analysis.fitting.slices import Interrupted
 from jaxsir.analysis.saving import fit_files
 from jaxsir.cli import common, saved_fits
 from jaxsir.cli.common import AsJson, Report, TimeUnit
 from jaxsir.cli.flags import (
     DataFlags,
     ModelFlags,
+    Start,
     given_flags,
     option,
     prior_option,
@@ -28,6 +31,7 @@ class FitFlags(ModelFlags, DataFlags):
     """What to read and how to fit it."""
 
     fitting: FitOptions
+    start: Start = None
     prior_latent: Annotated[str | None, prior_option("an estimated latent period")] = None
     seed: Annotated[
         int | None,
@@ -45,9 +49,7 @@ class FitFlags(ModelFlags, DataFlags):
         """The latent periods to fit."""
         return values_or_estimate(self.fitting.latent, "--latent", range(1, 1000))
 
-    def fits(
-        self, require: Callable[[jaxsir.Cases, bool], object] = lambda *_: None
-    ) -> list[jaxsir.Fit]:
+    def fits(self, require: Callable[[Any, bool], object] = lambda *_: None) -> list[jaxsir.Fit]:
         """A fit for each latent period, or the saved one. It is written to any `--out`.
 
         `require` is given the cases and whether there is a latent period, before any sampling.
@@ -67,14 +69,31 @@ class FitFlags(ModelFlags, DataFlags):
             accept(fit.cases, "infected_now" in fit.draws)
             results = [fit]
         else:
-            fitter, cases = self._fitter(), self.read()
+            fitter, cases = self._fitter(), self.read(self._one_latent(), self.start)
             accept(cases, self.latents != [0])
-            results = fitter(cases)
+            try:
+                results = fitter(cases)
+            except Interrupted as stop:
+                self._keep(stop.fit)
+                raise
         if self.out is not None:
             jaxsir.save_fit(results[0], self.out)
         if saved_fits.is_saved(self.source):
             return [replace(results[0], seconds=dict.fromkeys(results[0].seconds, 0.0))]
         return results
+
+    def _one_latent(self) -> FitOptions:
+        return replace(self.options(), latent=self.latents[0])
+
+    def _keep(self, fit: jaxsir.Fit | None) -> None:
+        """Save what was drawn before an interrupt."""
+        if self.out is None or fit is None:
+            why = "Nothing had been drawn." if fit is None else "With --out, the draws are kept."
+            print(f"Interrupted. {why}", file=sys.stderr)
+            return
+        jaxsir.save_fit(fit, self.out)
+        kept = f"{fit._shape[1]:,} draws of each chain so far"
+        print(f"Interrupted. Wrote {self.out}, with the {kept}.", file=sys.stderr)
 
     def require_output(self, path: Path, *suffixes: str) -> None:
         """Raise unless one fit can be written to `path`, with no harm to the source."""

@@ -12,12 +12,16 @@ import typer
 
 import jaxsir
 from jaxsir.analysis.fit_options import FitOptions
+from jaxsir.analysis.observed.problem import IMPERFECTIONS, own_model
 from jaxsir.cli import common
 from jaxsir.data.options import ReadOptions
+from jaxsir.models.observed.prior_text import read_prior
 from jaxsir.numerics.options import Flag
-from jaxsir.numerics.validation import enforce, positive
+from jaxsir.numerics.validation import InputError, enforce, positive
 
 _GAMMA = "SHAPE,RATE"
+# Those of `FitOptions` that every command with a model takes.
+MODEL_OPTIONS = ("period", "shape", *IMPERFECTIONS, "model", "method", "step", "particles")
 
 
 def option(metavar: str, text: str) -> Any:
@@ -26,6 +30,12 @@ def option(metavar: str, text: str) -> Any:
 
 def prior_option(of: str) -> Any:
     return option(_GAMMA, f"A Gamma prior on {of}. One number holds it fixed.")
+
+
+Start = Annotated[
+    str | None,
+    option("T", "When a model file's initial counts hold. By default, a row before the first."),
+]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,9 +52,17 @@ class DataFlags:
     ]
     reading: ReadOptions
 
-    def read(self) -> jaxsir.Cases:
-        """The cases, of which standard error is told at once."""
-        cases = jaxsir.read_cases(self.source, **vars(self.reading))
+    def read(self, options: FitOptions, start: str | None) -> Any:
+        """The cases, or what a model observes. Standard error is told of them at once."""
+        if options.model is not None:
+            columns = own_model(options).columns
+            cases: Any = jaxsir.read_observations(
+                self.source, columns, start=start, **vars(self.reading)
+            )
+        elif start is not None:
+            raise InputError("--start is for a model file. The first infection's time is inferred.")
+        else:
+            cases = jaxsir.read_cases(self.source, **vars(self.reading))
         common.announce("", cases)
         return cases
 
@@ -53,7 +71,12 @@ class DataFlags:
 class ModelFlags:
     """The period, the priors and the sampler."""
 
-    fitting: Annotated[FitOptions, ("period", "shape", "sampler")]
+    fitting: Annotated[FitOptions, (*MODEL_OPTIONS, "sampler")]
+    prior: Annotated[
+        list[str] | None,
+        option("NAME=SPEC", "Any prior, as in 'R0=Gamma(2, 0.5)', or a number. Repeatable."),
+    ] = None
+    set: Annotated[list[str] | None, option("NAME=VALUE", "Hold a parameter. Repeatable.")] = None
     prior_beta: Annotated[str | None, prior_option("beta (by default 1,0.001)")] = None
     prior_r0: Annotated[
         str | None, prior_option("R0, in place of beta (with --until, by default 2,0.5)")
@@ -66,8 +89,12 @@ class ModelFlags:
 
     def options(self) -> FitOptions:
         """The options that these flags spell."""
-        (shape,) = values_or_estimate(self.fitting.shape, "--shape", range(1, 2))
-        return replace(self.fitting, shape=shape, priors=self._priors(), progress=True)
+        settings = {
+            name: values_or_estimate(getattr(self.fitting, name), flag, range(1, 2))[0]
+            for name in ("shape", *IMPERFECTIONS)
+            if (flag := f"--{name.replace('_', '-')}")
+        }
+        return replace(self.fitting, **settings, priors=self._priors(), progress=True)
 
     def _priors(self) -> dict[str, Any]:
         common.at_most_one({"--prior-beta": self.prior_beta, "--prior-r0": self.prior_r0})
@@ -79,6 +106,14 @@ class ModelFlags:
         }
         if self.mean_period is not None:
             priors["mean_period"] = _mean_period_prior(self.mean_period)
+        texts = common.named_texts(self.prior or [], "--prior", "SPEC")
+        for given in (
+            {name: read_prior(text, name) for name, text in texts.items()},
+            common.assignments(self.set or [], "--set"),
+        ):
+            for name in priors.keys() & given.keys():
+                raise InputError(f"Two flags give a prior or a value for {name}. Keep one.")
+            priors |= given
         return priors
 
 

@@ -12,6 +12,7 @@ import jaxsir
 from jaxsir.cli.cache import keep_compiled_programs
 from jaxsir.cli.commands.calibrate import calibrate
 from jaxsir.cli.commands.check import check
+from jaxsir.cli.commands.estimate import estimate
 from jaxsir.cli.commands.fit import fit
 from jaxsir.cli.commands.forecast import forecast
 from jaxsir.cli.commands.read import read
@@ -27,6 +28,7 @@ app = typer.Typer(
 )
 app.command()(read)
 app.command()(fit)
+app.command()(estimate)
 app.command()(check)
 app.command()(forecast)
 app.command()(simulate)

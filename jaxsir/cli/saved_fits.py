@@ -37,11 +37,11 @@ def _agrees(fit: jaxsir.Fit, name: str, value: Any) -> bool:
         return value == until or _as_number(value) == until
     if name in (settings := fit._model.settings):
         return settings[name] in (value, _as_number(value))
-    return name in ("population", "resolution") and value == getattr(cases, name)
+    return name in ("population", "resolution") and value == getattr(cases, name, None)
 
 
 def _as_number(text: str) -> float | None:
     try:
         return float(text)
-    except ValueError:
+    except (TypeError, ValueError):
         return None

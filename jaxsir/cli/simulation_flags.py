@@ -3,7 +3,6 @@
 from dataclasses import dataclass, fields, replace
 from typing import Annotated, Any
 
-import numpy as np
 import numpyro.distributions as dist
 
 import jaxsir
@@ -11,6 +10,7 @@ from jaxsir import ready_made
 from jaxsir.analysis.fit_options import PERIOD_HELP
 from jaxsir.cli import common
 from jaxsir.cli.flags import option
+from jaxsir.models.observed import model_file
 from jaxsir.models.periods.families import named_period, unit_mean
 from jaxsir.numerics.validation import InputError, enforce, non_negative, positive
 from jaxsir.simulation.methods import Model
@@ -158,11 +158,9 @@ class SimulatedModel:
             if each.name not in ("model", "set") and getattr(self, each.name) != each.default:
                 flag = f"--{each.name.replace('_', '-')}"
                 raise InputError(f"{path} gives the whole model, so {flag} cannot apply to it.")
-        model = jaxsir.read_model(path)
-        for name in values.keys() - model.parameters:
-            known = ", ".join(model.parameters) or "none"
-            raise InputError(f'{path} has no parameter "{name}". It has {known}.')
-        model.parameters |= {name: np.asarray(value) for name, value in values.items()}
+        observed = jaxsir.ObservedModel.from_file(path, values)
+        with model_file.naming(path):
+            model = observed.at()
         counts = ", ".join(f"{name} {int(count):,}" for name, count in model.initial.items())
         text = f"Model:   {path}: {', '.join(model.transitions)}\nStart:   {counts}"
         given = ", ".join(f"{name} {value:g}" for name, value in values.items())

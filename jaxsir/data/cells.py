@@ -201,3 +201,19 @@ def read_counts(column: Column) -> np.ndarray:
         if numbers[cell] is None:
             raise column.fault(cell, "is not a count. Write a whole number of cases.")
     return np.array([numbers.get(cell) for cell in column.cells], np.float64)
+
+
+def read_measurements(column: Column) -> np.ndarray:
+    """`read_counts`, unless some cell shows that the column has decimals, and by which mark."""
+    cells = [cell for cell in dict.fromkeys(column.cells) if not MISSING.fullmatch(cell)]
+    for cell in (cell for cell in cells if not is_number(cell.replace(",", ""))):
+        raise column.fault(cell, "is not a number. Write one, or leave the cell blank.")
+    plain = [c for c in cells if not COMMA_THOUSANDS.fullmatch(c)]
+    marks = {m for c in plain if not _POINT_THOUSANDS.fullmatch(c) for m in ",." if m in c}
+    if not marks:
+        return read_counts(column)
+    for cell in cells:
+        if ("." if "," in marks else ",") in cell or not is_number(cell):
+            raise column.fault(cell, "has another decimal mark than other rows. Use one for all.")
+    numbers = {cell: as_number(cell, "," in marks) for cell in cells}
+    return np.array([numbers.get(cell) for cell in column.cells], np.float64)

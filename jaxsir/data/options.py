@@ -16,6 +16,11 @@ NO_COUNTS = "none"
 # The values of `date_format` that are not `strptime` formats.
 EXCEL, UNIX, PLAIN_NUMBERS = "excel", "unix", "number"
 OR_PLAIN_NUMBERS = f"If they are plain numbers, pass --date-format {PLAIN_NUMBERS}."
+# These are for the cases of the SIR model.
+NOT_FOR_OBSERVATIONS = (
+    *("population", "resolution", "count_column"),
+    *("sum", "cumulative", "falls", "missing"),
+)
 _TEXT = str | None
 _CHOICES = {
     "falls": ("refuse", "backfill"),

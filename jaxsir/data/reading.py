@@ -1,7 +1,7 @@
 """Reading an outbreak from a file, a data frame or a built-in data set."""
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,15 @@ from jaxsir.data.builtin import DATA_SETS
 from jaxsir.data.cases import Cases, attributes_of, population_of
 from jaxsir.data.cells import quoted
 from jaxsir.data.columns.extraction import record_of
+from jaxsir.data.columns.observed import series_in
 from jaxsir.data.files import sources
 from jaxsir.data.files.frames import table_in_memory
 from jaxsir.data.files.text import text_sheet
 from jaxsir.data.files.workbooks.formats import is_workbook, workbook_sheets
 from jaxsir.data.intervals.incidence import Incidence, incidence_of
 from jaxsir.data.intervals.record import Record, from_arrays
-from jaxsir.data.options import ReadOptions
+from jaxsir.data.observations import NOTHING_OBSERVED, Observations
+from jaxsir.data.options import NOT_FOR_OBSERVATIONS, ReadOptions
 from jaxsir.data.tables.layout import table_of
 from jaxsir.data.tables.table import VALUES, Sheet, Table
 from jaxsir.numerics.options import taking
@@ -67,6 +69,48 @@ def read_cases(source: Any, **keywords: Any) -> Cases:
     options = ReadOptions(**keywords).checked()
     with _naming(source):
         return Cases.from_dict(attributes_of(*_read(source, options)))
+
+
+@taking(ReadOptions, without=NOT_FOR_OBSERVATIONS)
+def read_observations(
+    source: Any, columns: Sequence[str], *, start: Any = None, **keywords: Any
+) -> Observations:
+    """Read a table with a row for each time, and a column for each thing that was observed.
+
+    Args:
+        source: As for `read_cases`.
+        columns: The headings to read, such as `ObservedModel.columns`. A blank cell is not
+            observed, unless `blanks` is "zero".
+        start, until: As for `Observations`.
+        column, date_format, where, year, year_column, weeks: As for `read_cases`. A row for a
+            week or a month stands at its last day.
+
+    Raises:
+        ValueError: If a column is missing, a cell is no number, or two rows share a time.
+
+    Example:
+        >>> read_observations({"day": [1, 2, 4], "ill": [3, None, 9]}, ["ill"]).values["ill"]
+        array([ 3., nan,  9.])
+    """
+    options = ReadOptions(**keywords).checked()
+    names = [columns] if isinstance(columns, str) else list(columns)
+    if not names:
+        raise InputError(NOTHING_OBSERVED)
+    own = vars(options).keys() - set(NOT_FOR_OBSERVATIONS)
+    if flags := options.flags_given(*own):
+        raise InputError(
+            f"A model file says what each column holds, and how many people there are. Leave out "
+            f"{' and '.join(flags)}."
+        )
+    if _is_built_in(source) and not Path(source).is_file():
+        raise InputError(f"{source} is a list of cases, and has no columns for a model file.")
+    with _naming(source):
+        headings = [*options.headings, *names]
+        if sources.is_file(source):
+            table = _table_in_file(source, headings, options)
+        elif (table := table_in_memory(source, headings, options.strptime)) is None:
+            raise InputError("Give a table with headings, or use Observations(times, values).")
+        return Observations._of(series_in(table, names, options), start, options.until)
 
 
 def read_incidence(source: Any, options: ReadOptions) -> tuple[Incidence, int | None]:
@@ -124,7 +168,7 @@ def _check_built_in(name: str, options: ReadOptions) -> None:
 
 def _record(source: Any, options: ReadOptions) -> Record:
     if sources.is_file(source):
-        return record_of(_table_in_file(source, options), options)
+        return record_of(_table_in_file(source, options.headings, options), options)
     table = table_in_memory(source, options.headings, options.strptime)
     if table is not None:
         return record_of(table, options)
@@ -143,13 +187,13 @@ def _record(source: Any, options: ReadOptions) -> Record:
     return from_arrays(source, None, options)
 
 
-def _table_in_file(source: Any, options: ReadOptions) -> Table:
+def _table_in_file(source: Any, headings: list[str], options: ReadOptions) -> Table:
     data, sheet_name = sources.contents(source)
     if isinstance(data, bytes) and is_workbook(data):
-        return _only_table(workbook_sheets(data, sheet_name), options.headings, options.strptime)
+        return _only_table(workbook_sheets(data, sheet_name), headings, options.strptime)
     if sheet_name is not None:
         raise InputError("is not a workbook, so it has no sheets. Give its path alone.")
-    return table_of(text_sheet(data, options.strptime), options.headings, options.strptime)
+    return table_of(text_sheet(data, options.strptime), headings, options.strptime)
 
 
 def _only_table(sheets: dict[str, Sheet], headings: list[str], date_format: str | None) -> Table:

@@ -4,6 +4,7 @@ from jaxsir.interop.final_size import FinalSize
 from jaxsir.interop.gibbs import HistoryGibbs
 from jaxsir.interop.history import History
 from jaxsir.interop.observations import as_counts, as_times
+from jaxsir.interop.particles import ParticleMCMC, observe
 from jaxsir.interop.removal_counts import RemovalCounts
 from jaxsir.interop.removal_times import RemovalTimes
 
@@ -11,8 +12,10 @@ __all__ = [
     "FinalSize",
     "History",
     "HistoryGibbs",
+    "ParticleMCMC",
     "RemovalCounts",
     "RemovalTimes",
     "as_counts",
     "as_times",
+    "observe",
 ]

@@ -8,8 +8,10 @@ from jaxsir.likelihood.augmented import (
 )
 from jaxsir.likelihood.final_size import final_size_distribution, final_size_log_likelihood
 from jaxsir.likelihood.marginal import marginal_log_likelihood
+from jaxsir.likelihood.particles.public import Filtered, particle_filter
 
 __all__ = [
+    "Filtered",
     "augmented_log_likelihood",
     "exposure",
     "final_size_distribution",
@@ -17,4 +19,5 @@ __all__ = [
     "infectious_before",
     "log_product",
     "marginal_log_likelihood",
+    "particle_filter",
 ]

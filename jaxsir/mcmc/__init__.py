@@ -21,6 +21,8 @@ from jaxsir.mcmc.kernels.shape import (
     update_shape_noncentred,
 )
 from jaxsir.mcmc.kernels.single_site import update_infection_times
+from jaxsir.mcmc.particles.kernel import ParticlePosterior, update_particles
+from jaxsir.mcmc.particles.proposal import ParticleTuning
 from jaxsir.mcmc.posterior import Info, Posterior, State
 from jaxsir.mcmc.start import initial_state
 
@@ -28,6 +30,8 @@ __all__ = [
     "ExactTuning",
     "HamiltonianTuning",
     "Info",
+    "ParticlePosterior",
+    "ParticleTuning",
     "Posterior",
     "State",
     "in_turn",
@@ -46,6 +50,7 @@ __all__ = [
     "update_infection_cluster",
     "update_infection_times",
     "update_latent",
+    "update_particles",
     "update_removal_times",
     "update_shape",
     "update_shape_at_fixed_rate",

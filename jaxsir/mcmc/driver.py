@@ -51,6 +51,24 @@ def run(
     return _run(key, _as_pytree(step), state, steps, start, _as_pytree(keep or _both))
 
 
+def run_some(key: Array, step: Step, state: Any, span: Array, capacity: int) -> tuple[Any, Any]:
+    """`run`, keeping the info, for a traced first step and count. So one program serves any count."""
+    first, count = span
+    take = jax.jit(step)
+
+    def skip(key: Array, state: Any) -> tuple[Any, Any]:
+        return state, jax.tree.map(jnp.zeros_like, jax.eval_shape(take, key, state)[1])
+
+    def counted(key: Array, carry: tuple[Array, Any]) -> tuple[tuple[Array, Any], Any]:
+        state, info = lax.cond(carry[0] > 0, take, skip, key, carry[1])
+        return (carry[0] - 1, state), info
+
+    (_, state), infos = run(
+        key, counted, (count, state), capacity, start=first, keep=lambda _, i: i
+    )
+    return state, infos
+
+
 def in_turn(**steps: Step) -> Step:
     """One step that takes each of `steps` in order. Its info is a dict of theirs, by name."""
     if not steps:

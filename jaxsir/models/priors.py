@@ -16,6 +16,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from jaxsir.models.observed.prior_text import read_prior
 from jaxsir.models.periods import support
 from jaxsir.numerics.packing import Packed, pack
 from jaxsir.numerics.validation import (
@@ -134,7 +135,11 @@ def priors_of(
     given = dict(given or {})
     for name in given:
         if name not in NAMES:
-            raise InputError(f'There is no parameter "{name}". Priors go on {", ".join(NAMES)}.')
+            hint = f" For that one, add --{str(name).replace('_', '-')} estimate."
+            raise InputError(
+                f'There is no parameter "{name}". Priors go on {", ".join(NAMES)}.'
+                + hint * (name in ("reported", "noise", "latent_rate"))
+            )
     shape_prior = _given_or_estimated("shape", shape, given, Prior("shape", gamma=DEFAULT_SHAPE))
     latent_prior = _given_or_estimated("latent", latent, given, None)
     if isinstance(given.get("mean_period"), Mapping) and "gamma" not in given:
@@ -198,6 +203,8 @@ def _held(name: str, value: Any) -> Prior:
 
 
 def _prior(name: str, prior: Any) -> Prior:
+    if isinstance(prior, str) and "(" in prior:
+        prior = read_prior(prior, name)
     if not isinstance(prior, dist.Distribution):
         return _held(name, prior)
     if prior.batch_shape or prior.event_shape:

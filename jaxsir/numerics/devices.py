@@ -15,6 +15,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsir.numerics import machine
+from jaxsir.numerics.loops import in_lockstep
 from jaxsir.numerics.machine import Result, Task
 
 _DEALT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
@@ -32,6 +33,13 @@ def on_workers(
     if jax.device_count() == 1:
         return machine.on_all_cores(work, tasks)
     return [work(task, lambda: False) for task in tasks]
+
+
+def group_size(total: int) -> int:
+    """How many of so many equal tasks should go in each call."""
+    if in_lockstep() or jax.device_count() > 1:
+        return total
+    return total // workers() if total % workers() == 0 else 1
 
 
 def agreed(number: int) -> int:

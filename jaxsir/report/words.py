@@ -22,6 +22,10 @@ PARAMETERS = {
     "gamma": "Rate of the period, gamma",
     "shape": "Shape of the period",
     "latent": "Latent period",
+    "reported": "Share reported",
+    "noise": "Size of the noise",
+    "latent_rate": "Rate of the latent period",
+    "infected": "Ever infected",
     "infectious_now": "Infectious now",
     "infected_now": "Infected now, the latent too",
 }
@@ -59,6 +63,24 @@ CHECKS = {
         "the shape of the epidemic curve",
     ),
 }
+
+
+_OF_A_COLUMN = {
+    "total": ("Total", "Over all its rows."),
+    "peak": ("Peak", "Its highest value."),
+    "peak_time": ("Time to peak", "From the start."),
+    "roughness": ("Roughness", "How jagged it is."),
+    "distance": ("Distance", "From the median curve. Smaller is better."),
+}
+
+
+def check_words(name: str) -> CheckWords:
+    """Those of any check: a usual one, one such as "peak(in_bed)", or the user's own."""
+    statistic, _, column = name.removesuffix(")").partition("(")
+    if column and statistic in _OF_A_COLUMN:
+        heading, meaning = _OF_A_COLUMN[statistic]
+        return CheckWords(f"{heading}: {column}", meaning, f"the {heading.lower()} of {column}")
+    return CHECKS.get(name, CheckWords(name, "The analyst's own statistic.", f'"{name}"'))
 
 
 def estimate(value: float, digits: int = 3) -> str:

@@ -6,6 +6,7 @@ A block's random numbers depend only on the run's stream and how many blocks it 
 lane does not matter. A lone run is the same loop with one lane.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +18,10 @@ from jaxsir.numerics.loops import choose, in_lockstep
 from jaxsir.numerics.native import native
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.tables import rows_of, scatter
-from jaxsir.simulation.engines.engine import CPU_LANES, Engine
+from jaxsir.simulation.engines.engine import CPU_LANES, NEXT_BLOCK, Engine
 from jaxsir.simulation.recorder import Record, Recorder
 from jaxsir.simulation.results import Status
-from jaxsir.simulation.state import RUNNING, Limits, State
+from jaxsir.simulation.state import RUNNING, Clock, Limits, State
 
 _ACCELERATOR_LANES = 2**16
 
@@ -94,3 +95,47 @@ def _advance_rows(
     rows = jnp.arange(width, dtype=jnp.int32)
     lanes = loaded(rows, rows_of(first, rows), jnp.zeros(width, jnp.uint32), jnp.int32(width))
     return native(loop, lanes, inputs[1].memory(width), jax.tree.map(jnp.copy, first), record)[2:]
+
+
+def advance_together(stream: Array, engine: Engine, state: State, limits: Limits) -> State:
+    """`advance`, for a row of Markov runs that take few steps, and about equally many.
+
+    That describes a filter's particles from one observation to the next. There, a refill costs more
+    than an idle lane, so each tile of lanes goes on until all its runs have stopped. The arrays of
+    `engine` and `limits` have an entry for each run, or else no axis. Only the counts, the time,
+    the status and `own` are brought up to date.
+    """
+    total = len(state.status)
+    width = total if in_lockstep() else min(total, CPU_LANES)
+
+    def kept(state: State) -> tuple[Any, ...]:
+        return state.counts, state.clock.time, state.status, state.own
+
+    def tile(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        # A last tile that overlaps the one before finds those runs stopped.
+        first, whole = jnp.minimum(carry[0], total - width), carry[1]
+
+        def part(leaf: Array) -> Array:
+            return lax.dynamic_slice_in_dim(leaf, first, width) if jnp.ndim(leaf) else leaf
+
+        own_engine, own_limits, (counts, time, status, own) = jax.tree.map(
+            part, (engine, limits, whole)
+        )
+        own_limits = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, width), own_limits)
+        none = jnp.zeros_like(time)
+        begun = State(counts, Clock.at(time), counts[0], none, none, 0 * status, status, own)
+        lanes = streams.substream(stream, first + jnp.arange(width, dtype=jnp.int32))
+
+        def block(carry: tuple[State, Array]) -> tuple[State, Array]:
+            stream = streams.substream(carry[1], NEXT_BLOCK)
+            return own_engine.block(carry[1], carry[0], own_limits, None)[0], stream
+
+        last, _ = lax.while_loop(lambda c: jnp.any(c[0].status == RUNNING), block, (begun, lanes))
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return carry[0] + width, jax.tree.map(put, whole, kept(last))
+
+    def loop(*carry: Any) -> tuple[Array, Any]:
+        return lax.while_loop(lambda carry: carry[0] < total, tile, carry)
+
+    counts, time, status, own = native(loop, jnp.int32(0), jax.tree.map(jnp.copy, kept(state)))[1]
+    return state._replace(counts=counts, clock=Clock.at(time), status=status, own=own)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsir.models.compartments.model import CompartmentModel
+from jaxsir.models.compartments.structure import Structure
 from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.validation import (
@@ -96,19 +97,23 @@ def _require_suitable(model: Model, request: Request) -> None:
     if isinstance(model, SIR | SEIR):
         return
     if name == "binomial":
-        assert isinstance(model, CompartmentModel)
-        for label, change in zip(model.transitions, model._structure.changes, strict=True):
-            if sum(min(by, 0) for by in change) < -1:
-                raise InputError(
-                    f'"{label}" takes more than one person, and the binomial method moves each '
-                    "by themselves. Use the exact method, or tau-leap."
-                )
+        require_single_moves(model._structure)
     if save.people:
         raise InputError("Only SIR and SEIR know who is who. Save times or events instead.")
     if request.until is None and request.max_events is None and not model._must_end():
         raise InputError(
             "This model may never end, so it needs a horizon. Pass --until T (in Python, until=T)."
         )
+
+
+def require_single_moves(structure: Structure) -> None:
+    """Raise unless the binomial method can take these transitions."""
+    for label, change in zip(structure.transitions, structure.changes, strict=True):
+        if sum(min(by, 0) for by in change) < -1:
+            raise InputError(
+                f'"{label}" takes more than one person, and the binomial method moves each '
+                "by themselves. Use the exact method, or tau-leap."
+            )
 
 
 def _room_for_events(model: Model, max_events: int | None) -> int:

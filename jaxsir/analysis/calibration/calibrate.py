@@ -12,6 +12,8 @@ from jaxsir.analysis.calibration.result import Calibration, calibration_of
 from jaxsir.analysis.ensembles.simulation_grid import axes_of
 from jaxsir.analysis.fit_options import FitOptions, Period
 from jaxsir.analysis.fitted_model import Refitter, Round
+from jaxsir.analysis.observed import calibration_rounds as particle_rounds
+from jaxsir.analysis.observed.problem import needs_particles
 from jaxsir.analysis.progress import progress_bar
 from jaxsir.analysis.sir.calibration_rounds import refitter_for
 from jaxsir.mcmc.samplers import SamplerChoice
@@ -26,16 +28,23 @@ _ROUNDS_PER_CALL = 5
 
 def calibrate(
     key: Array,
-    population: int,
+    population: int | None,
     *,
     truth: Mapping[str, Any] | None = None,
     rounds: int = 1_000,
     period: Period = "exponential",
     shape: float | str | None = None,
+    reported: float | str | None = None,
+    noise: float | str | None = None,
+    latent_rate: float | str | None = None,
+    model: Any = None,
     resolution: float = 0.0,
     until: float | None = None,
     priors: Mapping[str, Any] | None = None,
     sampler: SamplerChoice = "auto",
+    method: str | None = None,
+    step: float | None = None,
+    particles: int | None = None,
     draws: int = 199,
     thin: int | None = None,
     warmup: int = 600,
@@ -49,11 +58,13 @@ def calibrate(
 
     Args:
         key: A PRNG key.
-        population: Everyone, the index case too.
+        population: Everyone, the index case too. None with a `model`.
         truth: True values by name: "beta" or "R0", "gamma" or "mean_period", and "shape" if it is
-            estimated. Lists make a grid of every combination.
+            estimated. With particles, one for each unknown. Lists make a grid of combinations.
         rounds: The number of outbreaks, for each combination.
-        period, shape, sampler, progress: As for `fit`.
+        period, shape, reported, noise, latent_rate, sampler, method, step, progress: As for `fit`.
+        model: As for `fit`. It is observed every `resolution`, or else every 1, up to `until`.
+        particles: Those of each filter. By default, 256.
         resolution: Record removals only to intervals of this width.
         until: Stop observing this long after the first removal, or the start of its interval.
         priors: As for `fit`. Without `truth`, the defaults are R0 ~ Gamma(6, 3) and
@@ -66,10 +77,27 @@ def calibrate(
         ValueError: For a bad argument, before anything runs.
     """
     require_key(key)
-    population = whole_number(population, "population", 2, _LARGEST_POPULATION)
     options = FitOptions(
-        period=period, shape=shape, priors=priors, sampler=sampler, draws=draws, warmup=warmup
+        period=period,
+        shape=shape,
+        reported=reported,
+        noise=noise,
+        latent_rate=latent_rate,
+        model=model,
+        priors=priors,
+        sampler=sampler,
+        method=method,
+        step=step,
+        particles=particles,
+        draws=draws,
+        warmup=warmup,
     )
+    if model is None:
+        population = whole_number(population, "population", 2, _LARGEST_POPULATION)
+    if needs_particles(None, options):
+        by_particles = particle_rounds.refitter_for(population, resolution, until, options, thin)
+        return calibrated(key, by_particles, truth, rounds, progress, is_wide=False)
+    assert population is not None
     with jax.enable_x64(True):
         refitter = refitter_for(population, resolution, until, options, thin, truth is None)
     return calibrated(key, refitter, truth, rounds, progress)
@@ -81,8 +109,9 @@ def calibrated(
     truth: Mapping[str, Any] | None,
     rounds: int,
     progress: bool | None,
+    is_wide: bool = True,
 ) -> Calibration:
-    """`calibrate`, for any model."""
+    """`calibrate`, for any model. Unless it `is_wide`, the arithmetic has 32 bits."""
     rounds = whole_number(rounds, "rounds", 1, 2**24)
     cells: list[dict[str, float]] = [{}]
     if truth is not None:
@@ -90,7 +119,7 @@ def calibrated(
             raise InputError('truth needs values by name, as in {"R0": [1.5, 2], "gamma": 1}.')
         grid = itertools.product(*axes_of(truth).values())
         cells = [dict(zip(truth, map(float, cell), strict=True)) for cell in grid]
-    with jax.enable_x64(True), stopwatch() as seconds:
+    with jax.enable_x64(is_wide), stopwatch() as seconds:
         truths = [refitter.true_values(cell or None) for cell in cells]
         results = _run(key, refitter, truths, rounds, progress)
     return calibration_of(results, cells, refitter.summary(), seconds)

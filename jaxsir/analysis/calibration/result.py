@@ -84,6 +84,8 @@ def calibration_of(
         raise InputError(
             f"{failed:,} of the outbreaks could not be simulated, or are impossible under the "
             "priors of the fit. Check that the priors allow the true values."
+            + " Or raise --particles, --warmup or --resolution."
+            * (plan.sampler == "particle")
         )
     is_drawn = not cells[0]
     names = plan.quantities

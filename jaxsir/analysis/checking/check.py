@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxsir.analysis.checking import series
 from jaxsir.analysis.checking.conditioning import (
     FEWEST_REPLICATES,
     Selection,
@@ -23,9 +24,11 @@ from jaxsir.analysis.fitted_model import Replicator
 from jaxsir.analysis.fitting.result import Fit, require_fit
 from jaxsir.analysis.summary import major_outbreak_size
 from jaxsir.data.cases import Cases
+from jaxsir.data.observations import Observations
 from jaxsir.models.sir import LARGEST_POPULATION
 from jaxsir.numerics import machine
 from jaxsir.numerics.stopwatch import stopwatch
+from jaxsir.numerics.trees import pick
 from jaxsir.numerics.validation import InputError, one_number, positive, require_key, whole_number
 
 CONDITIONS = ("auto", "all", "major", "final_size")
@@ -57,7 +60,7 @@ def check(
     """Compare the data with outbreaks simulated from the posterior, one for each draw.
 
     Replicates are recorded as the data were: to the same resolution, for as long, and with time
-    measured from the first removal.
+    measured from the first removal. For `Observations`, they are the same rows and columns.
 
     Args:
         key: A PRNG key.
@@ -66,7 +69,8 @@ def check(
             observed "final_size". "auto" is "major" if the data are, or else "final_size", or
             "all" if that size is too rare. The curve checks always use the observed size.
         statistics: Further statistics, by name. Each takes an outbreak's removal times, as an
-            ascending NumPy array that starts at 0, and returns a number.
+            ascending NumPy array that starts at 0, and returns a number. For `Observations`, it
+            takes a dict of the columns.
         replicates: How many are wanted. There are fewer if they would take too long.
         interval: The width of the intervals for `peak_count`, `peak_time` and `clustering`. By
             default it is the resolution, unless that is far too fine.
@@ -79,6 +83,8 @@ def check(
     require_fit(fit)
     cases = fit.cases
     interval = checked_request(cases, condition, replicates, interval, effort)
+    if isinstance(cases, Observations):
+        return _check_of_series(key, fit, condition, statistics, int(replicates), _BUDGET * effort)
     data = since_first(cases)
     window = math.inf if cases.end is None else cases.end - cases.removal_times[0]
     functions = _with_own(built_in(interval, window), statistics)
@@ -123,27 +129,71 @@ def check(
     )
 
 
+def _check_of_series(
+    key: Array, fit: Fit, condition: str, own: Any, replicates: int, budget: float
+) -> Check:
+    data = fit.cases
+    with stopwatch() as seconds:
+        replicator: Any = fit._model.replicator(key, fit.draws, replicates)
+        condition, selection, tables = series.selected(replicator, condition, budget)
+    columns = dict(zip(replicator.columns, np.moveaxis(tables.astype(float), -1, 0), strict=True))
+    functions = _with_own(series.built_in(data, columns), own)  # type: ignore[arg-type]
+    each = [{name: data.values[name] for name in columns}]
+    each += [pick(columns, row) for row in range(len(tables))]
+    values = {
+        name: np.array([_value(name, function, table) for table in each])
+        for name, function in functions.items()
+    }
+    sample = _Sample(selection, {}, tables)
+    return Check(
+        cases=data,
+        condition=condition,
+        interval=data.resolution,
+        observed={name: float(found[0]) for name, found in values.items()},
+        replicated={name: found[1:] for name, found in values.items()},
+        p_values={
+            name: p_value(found[0], found[1:], two_sided=not name.startswith(series.ONE_SIDED))
+            for name, found in values.items()
+        },
+        selection=selection,
+        curve_selection=None,
+        curves=None,
+        observations=columns,
+        warnings=[*fit.warnings, *_on_selections(sample, None, 0)],
+        seconds=seconds,
+    )
+
+
 def checked_request(
-    cases: Cases,
+    cases: Cases | Observations,
     condition: str,
     replicates: int,
     interval: float | None,
     effort: float,
 ) -> float:
     """The width of the intervals. Raises if no check can be made."""
-    if cases.population > LARGEST_POPULATION:
-        raise InputError(f"A check needs a population of at most {LARGEST_POPULATION:,}.")
     if not isinstance(condition, str) or condition not in CONDITIONS:
         raise InputError(f'There is no condition "{condition}". Use {", ".join(CONDITIONS)}.')
+    replicates = whole_number(replicates, "replicates", FEWEST_REPLICATES, 2**20)
+    one_number(effort, "The effort", positive)
+    if isinstance(cases, Observations):
+        if condition == "final_size" or interval is not None:
+            raise InputError(
+                "The check of a model file compares the table's own rows. Leave out --interval, "
+                "and use --condition all or major."
+            )
+        numbers = replicates * 12 * len(cases.times) * len(cases.values)
+        machine.require_memory(8 * numbers, f"{replicates:,} replicates", "Ask for fewer.")
+        return cases.resolution
+    if cases.population > LARGEST_POPULATION:
+        raise InputError(f"A check needs a population of at most {LARGEST_POPULATION:,}.")
     if condition == "major" and cases.count < (least := major_outbreak_size(cases.population)):
         raise InputError(
             f"A major outbreak in this population has {least:,} cases or more, and the data have "
             f"{cases.count:,}. Use --condition final_size or --condition all."
         )
-    replicates = whole_number(replicates, "replicates", FEWEST_REPLICATES, 2**20)
     numbers = replicates * 12 * (min(cases.count, MOST_POINTS) + 200)
     machine.require_memory(8 * numbers, f"{replicates:,} replicates", "Ask for fewer.")
-    one_number(effort, "The effort", positive)
     if interval is None:
         return default_interval(cases)
     interval = float(one_number(interval, "The interval", positive))
@@ -169,14 +219,16 @@ def _with_own(
     return usual | dict(own)
 
 
-def _value(name: str, function: Statistic, times: np.ndarray) -> float:
+def _value(name: str, function: Statistic, data: Any) -> float:
     # One statistic must not change what the next is given.
-    times.flags.writeable = False
-    value = np.asarray(function(times))
+    for array in data.values() if isinstance(data, dict) else [data]:
+        array.flags.writeable = False
+    value = np.asarray(function(data))
     if value.ndim or value.dtype.kind not in "biuf" or not np.isfinite(value):
+        what = "a table" if isinstance(data, dict) else f"an outbreak of {Sizes(*[len(data)] * 2)}"
         raise InputError(
-            f'The statistic "{name}" gave {value!s:.60} for an outbreak of '
-            f"{Sizes(len(times), len(times))}. It must give one finite number for every outbreak."
+            f'The statistic "{name}" gave {value!s:.60} for {what}. It must give one finite '
+            "number for every outbreak."
         )
     return float(value)
 
@@ -233,7 +285,7 @@ def _sample(
     points = min(replicator.cases.count, MOST_POINTS) * keep_curves
     values = {name: np.empty(selection.replicates) for name in functions}
     curves = np.empty((selection.replicates, points))
-    for row, times in replicator.removal_times(trials):
+    for row, times in replicator.records(trials):
         for name, function in functions.items():
             values[name][row] = _value(name, function, times)
         curves[row] = at_points(times, points)

@@ -20,6 +20,7 @@ from jaxsir.numerics.validation import InputError
 
 # With fewer, no two-sided p-value could fall below 0.01.
 FEWEST_REPLICATES = 200
+ANY_SIZE = 2**31
 _ENOUGH_REPLICATES = 500
 _PILOT_SHARE, _PILOT_HITS = 0.1, 200
 _OVERRUN = 2
@@ -48,6 +49,8 @@ class Sizes(NamedTuple):
         return (trials.size >= self.least) & (trials.size <= self.most)
 
     def __str__(self) -> str:
+        if self.most == ANY_SIZE:
+            return f"{self.least:,} cases or more" if self.least else "any size"
         if self.least == self.most:
             return f"exactly {self.least:,} case{'s' * (self.least != 1)}"
         return f"{self.least:,} to {self.most:,} cases"

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxsir.analysis.checking.conditioning import Selection
 from jaxsir.analysis.checking.curves import Curves
 from jaxsir.analysis.summary import Summary, describe
-from jaxsir.data.cases import Cases
 
 CURVE_CHECKS = ("distance", "position_time")
 # There are eight checks or more, so each alone must be strict.
@@ -35,11 +35,12 @@ class Check:
             that was conditioned on, and for a curve check that could not be made.
         selection: The replicates behind the statistics.
         curve_selection, curves: Those behind the curve checks, or None if there are none.
+        observations: For a model of your own, each column's replicates, with axes (replicate, row).
         warnings: What a reader must know, the fit's warnings included.
         seconds: The wall time spent on "compile" and on "run", without the fit's.
     """
 
-    cases: Cases
+    cases: Any
     condition: str
     interval: float
     observed: dict[str, float]
@@ -48,6 +49,7 @@ class Check:
     selection: Selection
     curve_selection: Selection | None
     curves: Curves | None
+    observations: dict[str, np.ndarray] | None = None
     warnings: list[str]
     seconds: dict[str, float]
 
@@ -81,7 +83,9 @@ def as_text(check: Check) -> str:
         f"counted in intervals of {check.interval:.10g}",
         f"Curve checks: {check.curve_selection or 'not made'}",
     ]
-    if check.cases.origin is not None:
+    if check.observations is not None:
+        lines = [lines[0].rpartition(", counted")[0], "Peak times are measured from the start."]
+    elif check.cases.origin is not None:
         peak = check.cases.when(check.observed["peak_time"])
         lines.append(f"Times are in days from the first case. The observed peak began on {peak}")
     return "\n".join([*lines, "", str(check.summary()), "", verdict])

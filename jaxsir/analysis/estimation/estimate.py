@@ -1,294 +1,113 @@
-"""Maximum-likelihood and maximum a posteriori estimates, from the exact likelihood."""
+"""Point estimates, by whichever method suits the model."""
 
-import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
-from statistics import NormalDist
+from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
+from jax import Array
 
-from jaxsir.analysis.estimation import large_beta_limit, optimisation
-from jaxsir.analysis.estimation.optimisation import Maximum, Surface
+from jaxsir.analysis.estimation import exact
+from jaxsir.analysis.estimation.iterated_filtering import FilteredSurface
+from jaxsir.analysis.estimation.profiles import profiled
+from jaxsir.analysis.estimation.result import Estimate
+from jaxsir.analysis.fit_options import FitOptions
 from jaxsir.analysis.fit_warning import FitWarning
-from jaxsir.analysis.sir import hidden_case_limit
-from jaxsir.analysis.summary import Summary
+from jaxsir.analysis.observed.problem import SAMPLER, needs_particles, problem_of
 from jaxsir.data.cases import Cases
-from jaxsir.interop.observations import from_first_removal
-from jaxsir.likelihood.birth_process import Sizes
-from jaxsir.likelihood.removals import removals_of
-from jaxsir.mcmc.posterior import Posterior, padded_length
-from jaxsir.mcmc.start import checked_start
-from jaxsir.models.priors import Prior, priors_of
-from jaxsir.numerics.validation import InputError, is_traced
+from jaxsir.data.observations import Observations
+from jaxsir.numerics.validation import InputError, require_key, whole_number
 
-NAMES = ("beta", "gamma", "mean_period", "R0")
-
-_TRUNCATION_TOLERANCE = 1e-6
-# Half the 95% point of a chi-square with one degree of freedom.
-_RULED_OUT_BELOW = 1.92
-_FAR_R0 = 20.0
-_MOST_INFECTED_PER_CASE, _MOST_INFECTED_ANYWAY = 5, 1_000
-_WIDEST_TRUSTED_SPREAD = 0.5
-_CURE = 'Give a prior on R0, such as priors={"R0": dist.Gamma(2, 0.5)}, or use jaxsir.fit.'
+DEFAULT_FILTERS = 96
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """A maximum, and the curvature there. `fit` can start from it.
+def estimate(
+    cases: Cases | Observations,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    key: Array | None = None,
+    period: str = "exponential",
+    shape: float | None = None,
+    reported: float | str | None = None,
+    noise: float | str | None = None,
+    latent_rate: float | str | None = None,
+    model: Any = None,
+    method: str | None = None,
+    step: float | None = None,
+    particles: int | None = None,
+    filters: int | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The values that fit best, with intervals. With none free, the likelihood at those given.
 
-    Attributes:
-        values: Of beta, gamma, mean_period and R0.
-        standard_errors: Of the same, from the curvature; 0 for one that is held.
-        covariance: Of log beta and log gamma.
-        log_likelihood: At the maximum, without any prior.
-        priors: In words. If there are none but held values, this is maximum likelihood.
-        warnings: Reasons to doubt the estimate.
-    """
-
-    values: dict[str, float]
-    standard_errors: dict[str, float]
-    covariance: np.ndarray
-    log_likelihood: float
-    priors: dict[str, str]
-    warnings: tuple[str, ...]
-
-    def summary(self) -> Summary:
-        """Each value, its standard error, and a 95% interval that is symmetric in its log."""
-        rows = Summary()
-        for name, value in self.values.items():
-            error = self.standard_errors[name]
-            with np.errstate(over="ignore"):
-                factor = float(np.exp(NormalDist().inv_cdf(0.975) * error / value))
-            rows[name] = {
-                "value": value,
-                "se": error,
-                "lower": value / factor,
-                "upper": value * factor,
-            }
-        return rows
-
-
-def estimate(cases: Cases, *, priors: Mapping[str, Any] | None = None) -> Estimate:
-    """The best beta and gamma for exponential periods, with standard errors, in 64-bit arithmetic.
+    With exponential periods and every case recorded, the likelihood is exact. Otherwise it is a
+    particle filter's, which is maximised by iterated filtering, with profile intervals.
 
     Args:
-        cases: The data, with their resolution and, if the outbreak may go on, their `until`.
-        priors: As for `fit`, but there are no defaults: with none, this is maximum likelihood.
-            Otherwise it is the posterior mode of the quantities that the priors are on.
+        cases: The data, as for `fit`.
+        priors: As for `fit`. With the exact likelihood there are no defaults: with none, this is
+            maximum likelihood, and otherwise the posterior mode of what the priors are on. With
+            any other, a prior only gives a parameter's range, and where to begin.
+        key: A PRNG key, for the particles.
+        period, shape, reported, noise, latent_rate, model, step, particles, progress: As for `fit`.
+        method: As for `fit`, or "ode" to fit a `model` with no chance in its transitions.
+        filters: How many give the likelihood at the estimate. By default, 96.
 
     Raises:
-        ValueError: For bad input, or if there is no maximum.
+        ValueError: For bad input, or if the exact likelihood has no maximum.
 
     Warns:
         FitWarning: For each of `Estimate.warnings`.
     """
-    if not isinstance(cases, Cases):
-        raise InputError(
-            "cases must come from jaxsir.read_cases or jaxsir.Cases(times, population)."
-        )
-    with jax.enable_x64(True):
-        times, until = from_first_removal(cases, padded_length(cases.count))
-        removals = removals_of(times, cases.resolution, until)
-        surface = Surface(removals, np.float64(cases.population), _priors(priors))
-        if cases.count == 1 and optimisation.is_flat(surface.priors[0]):
-            raise InputError(
-                "There is no maximum: with one case, the likelihood is highest as beta falls to 0. "
-                "Give priors on both R0 and mean_period, or use jaxsir.fit."
-            )
-        maximum, sizes = _maximum(
-            cases, surface, _first_sizes(cases, surface), _starts(cases, surface)
-        )
-        doubts: tuple[str, ...] = ()
-        if surface.free[0] and (cases.until is not None or cases.count == cases.population):
-            maximum, doubts = _against_large_beta_limit(cases, surface, maximum, sizes)
-        result = _result(surface, maximum, cases.warnings + doubts)
+    options = FitOptions(
+        period=period,
+        shape=shape,
+        reported=reported,
+        noise=noise,
+        latent_rate=latent_rate,
+        model=model,
+        priors=priors,
+        method=method,
+        step=step,
+        particles=particles,
+        progress=progress,
+    )
+    if method == "ode":
+        result = _deterministic(cases, options, filters)
+    elif needs_particles(cases, options) or (period, shape, filters) != ("exponential", None, None):
+        result = _by_particles(key, cases, replace(options, sampler=SAMPLER), filters)
+    else:
+        result = exact.estimate(cases, priors)
     for doubt in result.warnings:
         warnings.warn(doubt, FitWarning, stacklevel=2)
     return result
 
 
-def start_from(start: Estimate | Mapping[str, Any] | None, posterior: Posterior) -> dict[str, Any]:
-    """The values at which `fit` starts. R0 and the mean period mean the same for any period."""
-    if isinstance(start, Estimate):
-        priors = zip(("R0", "mean_period"), posterior.priors.each, strict=False)
-        start = {name: start.values[name] for name, prior in priors if not prior.is_fixed}
-    return checked_start(start, posterior)
-
-
-def _priors(given: Mapping[str, Any] | None) -> tuple[Prior, Prior]:
-    """The priors on the transmission and the time scale, flat unless they are given."""
-    for name in given if isinstance(given, Mapping) else ():
-        if name not in NAMES:
-            raise InputError(
-                f'estimate has no parameter "{name}". Its periods are exponential, and its priors '
-                f"go on {', '.join(NAMES)}. For other models, use jaxsir.fit."
-            )
-    chosen = priors_of(given, shape=1.0, latent=0.0, ongoing=False)
-    if is_traced(chosen):
-        raise InputError("estimate cannot be traced. Under jit or vmap, use jaxsir.likelihood.")
-    transmission, time_scale = (
-        prior if set(names) & set(given or {}) else Prior(names[0], gamma=optimisation.FLAT)
-        for prior, names in zip(
-            chosen.each, (("R0", "beta"), ("gamma", "mean_period")), strict=False
-        )
-    )
-    return transmission, time_scale
-
-
-def _starts(cases: Cases, surface: Surface) -> list[np.ndarray]:
-    """The R0 that the final size suggests, with several periods about the data's spread."""
-    share = cases.count / (cases.population + 1)
-    r0 = -math.log1p(-share) / share if cases.until is None else 2.0
-    spread = np.std(cases.removal_times) or surface.removals.end or cases.resolution or 1.0
-    return [_point(surface, r0, math.exp(power) / spread) for power in range(-1, 4)]
-
-
-def _point(surface: Surface, r0: float, gamma: float) -> np.ndarray:
-    """The coordinates of a guess. Any that its prior rules out is the prior's median instead."""
-    time_scale, point = surface.priors[1], np.zeros(2)
-    if time_scale.is_fixed:
-        gamma = float(time_scale.value) ** (1 if time_scale.on == "gamma" else -1)
-    guess = {"beta": r0 * gamma, "R0": r0, "gamma": gamma, "mean_period": 1 / gamma}
-    for index, prior in enumerate(surface.priors):
-        inverse = optimisation.onto_support(prior).inv
-        point[index] = 0 if prior.is_fixed else inverse(jnp.asarray(guess[prior.on]))
-        if not np.isfinite(point[index]):
-            point[index] = inverse(jnp.median(prior.draw(jax.random.key(0), (99,))))
-    return point
-
-
-def _first_sizes(cases: Cases, surface: Surface) -> Sizes:
-    infected = (
-        len(surface.removals.times)
-        if cases.until is None
-        else max(hidden_case_limit.first(cases), 2)
-    )
-    band = 32 * math.ceil((7 * math.sqrt(cases.count) + infected - cases.count) / 32)
-    fullest = surface.removals.fullest_interval if cases.resolution else None
-    return Sizes(infected, min(band, infected), fullest)
-
-
-def _maximum(
-    cases: Cases, surface: Surface, sizes: Sizes, starts: list[np.ndarray]
-) -> tuple[Maximum, Sizes]:
-    """Search from the best of `starts`, with arrays that grow until doubling changes nothing."""
-    limit = hidden_case_limit.limit(cases)
-    if all(map(optimisation.is_flat, surface.priors)):
-        # Growth alone does not tell R0 from the period, and following that ridge takes minutes.
-        limit = min(limit, max(_MOST_INFECTED_PER_CASE * cases.count, _MOST_INFECTED_ANYWAY))
-    while True:
-        start = max(starts, key=lambda point: optimisation.objective(point, surface, sizes))
-        maximum = optimisation.maximise(start, surface, sizes)
-        most = sizes.infected if cases.until is None else max(cases.population, 2)
-        infected = min(2 * sizes.infected, most)
-        larger = Sizes(infected, min(2 * sizes.band, infected), sizes.fullest)
-        if larger == sizes:
-            return maximum, sizes
-        here, there = (
-            float(optimisation.log_likelihood(maximum.point, surface, each))
-            for each in (sizes, larger)
-        )
-        if abs(there - here) < _TRUNCATION_TOLERANCE:
-            return maximum, sizes
-        if sizes.infected < infected and sizes.infected >= limit:
-            raise InputError(
-                "No maximum was found: the likelihood still rises with "
-                f"{sizes.infected:,} people infected for the {cases.count:,} removed. {_CURE}"
-            )
-        sizes, starts = larger, [*starts, maximum.point]
-
-
-def _against_large_beta_limit(
-    cases: Cases, surface: Surface, maximum: Maximum, sizes: Sizes
-) -> tuple[Maximum, tuple[str, ...]]:
-    """Set the maximum against everyone being infected at once, which may fit better."""
-    transmission = surface.priors[0]
-    level, gamma = _best_large_beta_limit(surface, maximum)
-
-    def lead(maximum: Maximum) -> float:
-        value = optimisation.quantities(surface, maximum.point)[transmission.on]
-        return maximum.objective - float(optimisation.log_prior(transmission, value)) - level
-
-    if (
-        lead(maximum) < 0
-        and maximum.covariance is not None
-        and hidden_case_limit.limit(cases) == cases.population
-    ):
-        far, _ = _maximum(cases, surface, sizes, [_point(surface, _FAR_R0, gamma)])
-        maximum = max(maximum, far, key=lambda found: found.objective)
-    cause = (
-        "everyone was infected, and it may have been all at once"
-        if cases.until is None
-        else "the outbreak is ongoing, and everyone may be infected already, with slow removal"
-    )
-    if lead(maximum) < _TRUNCATION_TOLERANCE and optimisation.is_flat(transmission):
+def _by_particles(key: Array | None, data: Any, options: FitOptions, filters: Any) -> Estimate:
+    filters = whole_number(DEFAULT_FILTERS if filters is None else filters, "filters", 2, 2**20)
+    problem = problem_of(data, options)
+    if key is None:
         raise InputError(
-            "There is no maximum: the likelihood is highest as beta grows without end, since "
-            f"{cause}. {_CURE}"
+            "This estimate uses particles. Give it a key, as in key=jax.random.key(0)."
         )
-    doubt = (
-        f"The data do not bound beta or R0 from above, since {cause}. So the standard errors may "
-        "be far too small. Use jaxsir.fit, with a prior on R0 or on the mean period."
-    )
-    return maximum, (doubt,) * (lead(maximum) < _RULED_OUT_BELOW)
+    require_key(key)
+    with jax.enable_x64(problem.is_wide):
+        return profiled(FilteredSurface(key, problem, filters, options.progress), options.progress)
 
 
-def _best_large_beta_limit(surface: Surface, maximum: Maximum) -> tuple[float, float]:
-    """The greatest height as beta grows without end, less its prior, and the gamma there."""
-    prior, reach = surface.priors[1], 30.0
-    centre = maximum.point[1]
-    # Each grid spans four cells of the last.
-    for _ in range(5):
-        places = centre + np.linspace(-reach, reach, 201)
-        values = optimisation.quantities(surface, np.stack([0 * places, places]))
-        gammas, scales = (
-            np.broadcast_to(values[name], places.shape) for name in ("gamma", prior.on)
-        )
-        objectives = large_beta_limit.log_likelihood(surface.removals, surface.population, gammas)
-        objectives += np.asarray(optimisation.log_prior(prior, scales))
-        best = np.nanargmax(objectives)
-        centre, reach = places[best], reach / 50
-    return float(objectives[best]), float(gammas[best])
-
-
-def _result(surface: Surface, maximum: Maximum, doubts: tuple[str, ...]) -> Estimate:
-    def logs(point: jax.Array) -> jax.Array:
-        values = optimisation.quantities(surface, point)
-        return jnp.log(jnp.stack([values[name] for name in NAMES]))
-
-    found = optimisation.quantities(surface, maximum.point)
-    values = {name: float(found[name]) for name in NAMES}
-    if not np.isfinite(maximum.objective):
+def _deterministic(data: Any, options: FitOptions, filters: Any) -> Estimate:
+    if options.model is None:
         raise InputError(
-            "The likelihood cannot be computed at rates that these priors allow. Check that they "
-            "are in the data's unit of time."
+            "--method ode needs a model file, since a curve with no chance in it cannot start from "
+            "one case at an unknown time. Use --model FILE.toml, or --method tau-leap."
         )
-    if maximum.covariance is None:
-        index = int(np.argmax(np.where(surface.free, abs(maximum.onward), -1)))
-        name, way = surface.priors[index].on, "grows" if maximum.onward[index] > 0 else "falls"
-        raise InputError(
-            f"There is no maximum: the likelihood, times any priors, is level or still rising as "
-            f"{name} {way} to {values[name]:.4g}. Give {name} a prior whose density vanishes at "
-            "both ends, such as a Gamma with a shape above 1, or use jaxsir.fit."
-        )
-    slopes = np.asarray(jax.jit(jax.jacfwd(logs))(maximum.point))
-    covariance = slopes @ maximum.covariance @ slopes.T
-    spreads = np.sqrt(np.maximum(np.diag(covariance), 0))
-    if not doubts and spreads.max() > _WIDEST_TRUSTED_SPREAD:
-        doubts = (
-            f"The standard error of {NAMES[spreads.argmax()]} is {spreads.max():.0%} of its value. "
-            "With data this weak, a maximum and its curvature are a poor guide. Use jaxsir.fit.",
-        )
-    priors = sum(float(optimisation.log_prior(prior, found[prior.on])) for prior in surface.priors)
-    return Estimate(
-        values,
-        {name: values[name] * float(spread) for name, spread in zip(NAMES, spreads, strict=True)},
-        covariance[:2, :2],
-        maximum.objective - priors,
-        {prior.on: str(prior) for prior in surface.priors if not optimisation.is_flat(prior)},
-        doubts,
+    if (options.step, options.particles, filters) != (None, None, None):
+        raise InputError("--method ode takes no --step, --particles or --filters.")
+    from jaxsir.analysis.estimation.deterministic import (  # noqa: PLC0415  (slow to import)
+        DeterministicSurface,
     )
+
+    problem = problem_of(data, replace(options, method=None))
+    with jax.enable_x64(True):
+        return profiled(DeterministicSurface(problem), options.progress)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsir.analysis.sir import hidden_case_limit
-from jaxsir.mcmc.driver import run
+from jaxsir.mcmc.driver import run_some
 from jaxsir.mcmc.kernels.exact import is_markov
 from jaxsir.mcmc.posterior import Posterior, State, quantities
 from jaxsir.mcmc.samplers import Sampler, Tuning
@@ -20,7 +20,6 @@ from jaxsir.mcmc.start import initial_state
 from jaxsir.mcmc.tuning import adaptation
 from jaxsir.mcmc.tuning.adaptation import Observation
 from jaxsir.numerics import devices
-from jaxsir.numerics.loops import in_lockstep
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.trees import join, pick
 from jaxsir.numerics.validation import InputError
@@ -149,9 +148,8 @@ def advanced(
     `with_ages` says of which steps to keep the ages. Without it, this is a stage of warm-up.
     """
     shape = chains.keys.shape[:2]
-    total, cores = shape[0] * shape[1], devices.workers()
-    together = in_lockstep() or jax.device_count() > 1
-    group = total if together else total // cores if total % cores == 0 else 1
+    total = shape[0] * shape[1]
+    group = devices.group_size(total)
     settings = [
         pick(jax.tree.map(np.asarray, each), None)
         for each in zip(chains.posteriors, chains.tunings, strict=True)
@@ -216,14 +214,12 @@ def _advance(
     keep_times: bool,
 ) -> tuple[State, Trace]:
     """Take `count` steps of the `capacity` that the program has, so that it serves any count."""
-    first, count = span
 
     def one_chain(
         key: Array, setting: tuple[Posterior, Tuning], state: State
     ) -> tuple[State, Trace]:
         posterior, tuning = setting
 
-        @jax.jit
         def take(key: Array, state: State) -> tuple[State, Trace]:
             state, info = sampler.step(posterior, tuning)(key, state)
             values = quantities(posterior, state)
@@ -235,22 +231,7 @@ def _advance(
                 adaptation.observe(sampler, posterior, tuning, state, info),
             )
 
-        def skip(key: Array, state: State) -> tuple[State, Trace]:
-            return state, jax.tree.map(jnp.zeros_like, jax.eval_shape(take, key, state)[1])
-
-        def step(key: Array, carry: tuple[Array, State]) -> tuple[tuple[Array, State], Trace]:
-            state, trace = lax.cond(carry[0] > 0, take, skip, key, carry[1])
-            return (carry[0] - 1, state), trace
-
-        (_, state), trace = run(
-            streams.to_key(key),
-            step,
-            (count, state),
-            capacity,
-            start=first,
-            keep=lambda _, trace: trace,
-        )
-        return state, trace
+        return run_some(streams.to_key(key), take, state, span, capacity)
 
     return jax.vmap(one_chain)(*chains)
 

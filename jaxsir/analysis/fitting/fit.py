@@ -1,7 +1,6 @@
 """From removal times to a converged posterior."""
 
 import copy
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,16 +10,20 @@ import numpy as np
 from jax import Array
 
 from jaxsir.analysis import summary
-from jaxsir.analysis.estimation.estimate import start_from
+from jaxsir.analysis.estimation.exact import start_from
 from jaxsir.analysis.fit_options import FitOptions
 from jaxsir.analysis.fit_warning import warn_of
 from jaxsir.analysis.fitting import all_infected_mode
 from jaxsir.analysis.fitting.chains import Chains, start_chains, warmed_up, with_more_capacity
 from jaxsir.analysis.fitting.result import Fit, announced, extended, fits_of, unjudged
+from jaxsir.analysis.fitting.slices import draws_wanted
+from jaxsir.analysis.observed.fit import fit_by_particles
+from jaxsir.analysis.observed.problem import needs_particles, problem_of, started_at
 from jaxsir.analysis.progress import progress_bar
 from jaxsir.analysis.sir import hidden_case_limit
 from jaxsir.analysis.sir.posterior import posterior_of
 from jaxsir.data.cases import Cases
+from jaxsir.data.observations import Observations
 from jaxsir.mcmc.posterior import Posterior
 from jaxsir.mcmc.samplers import sampler_for
 from jaxsir.numerics.options import taking
@@ -36,25 +39,36 @@ from jaxsir.numerics.validation import (
 )
 
 _MOST_STEPS = 2**30
+_TRACED = "fit cannot be traced. Under jit or vmap, use the kernels in jaxsir.mcmc."
 # An all-infected mode with less weight is left in, since missing it would change little.
 _MODE_LEFT_OUT_FROM = 0.01
 
 
 @taking(FitOptions)
-def fit(key: Array, cases: Cases, **keywords: Any) -> Fit:
-    """Sample the posterior of an outbreak, in 64-bit arithmetic.
+def fit(key: Array, cases: Cases | Observations, **keywords: Any) -> Fit:
+    """Sample the posterior of an outbreak.
+
+    The sampler is particle MCMC for a `model`, missed cases, noise or a latent rate. Its filters
+    work in 32-bit arithmetic unless the counts need more, and the other samplers in 64.
 
     Args:
         key: A PRNG key. The same key gives the same draws.
         cases: The data, with their resolution and, if the outbreak may go on, their `until`.
+            For a `model`, they are `Observations`.
         period: A period is X / gamma. Name X as "exponential", "gamma", "weibull" or "fixed",
             give it as a NumPyro distribution, or give a function from a shape to one.
         shape: The shape of X, if it has one, or "estimate".
         latent: A fixed latent period, or "estimate".
-        priors: By name: "beta" or "R0", "gamma" or "mean_period", "shape" and "latent". Each is
-            a NumPyro distribution, or a number to hold the parameter fixed. What is known of
-            "mean_period" may also be given as in `{"mean": 11, "sd": 4}`.
+        reported: The chance that a removal is recorded, or "estimate".
+        noise: The size of a negative binomial error in each count, or "estimate".
+        latent_rate: That of an exponential latent period, or "estimate".
+        model: An `ObservedModel`, or the path of its file, in place of all the above.
+        priors: By name: "beta" or "R0", "gamma" or "mean_period", and whatever is estimated. Each
+            is a NumPyro distribution, text such as "Gamma(2, 10)", or a number to hold it. What
+            is known of "mean_period" may also be given as in `{"mean": 11, "sd": 4}`.
         sampler: A name, or a function from a `jaxsir.mcmc.Posterior` to a step.
+        method, step, particles: As for `likelihood.particle_filter`. By default the method is
+            exact, with as many particles as it needs.
         chains: The number of chains.
         draws: The draws in each chain. By default, as many as it takes for an ESS of 1,000 and
             an R-hat under 1.01, up to a limit that depends on the sampler and the data.
@@ -71,8 +85,19 @@ def fit(key: Array, cases: Cases, **keywords: Any) -> Fit:
         FitWarning: For each of `Fit.warnings`. Those about the data come before any sampling.
     """
     options = FitOptions(**keywords)
+    if needs_particles(cases, options):
+        require_key(key)
+        problem = problem_of(cases, options)
+        if is_traced((key, problem.filter)):
+            raise InputError(_TRACED)
+        with stopwatch() as seconds:
+            result = fit_by_particles(
+                key, started_at(options.start, problem), options, _seed_of(key)
+            )
+        return announced(result, seconds)
+    assert not isinstance(cases, Observations)
     with jax.enable_x64(True):
-        posterior = posterior_of(cases, **options.model)
+        posterior = posterior_of(cases, **options.of_posterior)
     (result,), seconds = _sample(key, cases, [posterior], options)
     return announced(result, seconds)
 
@@ -90,8 +115,10 @@ def fit_latent_grid(
         raise InputError("latents must be a list of latent periods, such as [0, 2, 4].")
     enforce([non_negative(values, "Each latent period")])
     options = FitOptions(latent=values.max(), **keywords)
+    if needs_particles(cases, options):
+        raise InputError("A grid of fixed latent periods cannot use particles. Use --latent-rate.")
     with jax.enable_x64(True):
-        longest = posterior_of(cases, **options.model)
+        longest = posterior_of(cases, **options.of_posterior)
     posteriors = [copy.copy(longest) for _ in values]
     for posterior, value in zip(posteriors, values, strict=True):
         posterior.priors = replace(
@@ -108,7 +135,7 @@ def _sample(
 ) -> tuple[list[Fit], dict[str, float]]:
     require_key(key)
     if is_traced((key, posteriors)):
-        raise InputError("fit cannot be traced. Under jit or vmap, use the kernels in jaxsir.mcmc.")
+        raise InputError(_TRACED)
     chain_count = whole_number(options.chains, "chains", 1, 2**16)
     sampler, draws, warmup = (
         sampler_for(options.sampler, posteriors[0]),
@@ -145,12 +172,12 @@ def _sample(
     with jax.enable_x64(True), stopwatch() as seconds:
         chains, trace, taken, more = ready_chains(), None, 0, first
         while more > 0:
-            chains, trace = extended(chains, trace, more, options.progress)
+            chains, trace = extended(cases, chains, trace, more, options.progress)
             if (enlarged := with_more_capacity(chains, trace)) is not None:
                 chains, trace, taken, more = ready_chains(enlarged), None, 0, first
                 continue
             fits, taken = fits_of(cases, chains, trace), taken + more
-            wanted = max(_draws_wanted(result, posteriors[0], taken) for result in fits)
+            wanted = max(draws_wanted(result, unjudged(posteriors[0]), taken) for result in fits)
             most = sampler_for(sampler.custom or sampler.name, chains.posteriors[0]).most_draws
             more = 0 if draws is not None else min(wanted, most) - taken
     return fits, seconds
@@ -161,12 +188,3 @@ def _seed_of(key: Array) -> int | None:
     words = np.asarray(jax.random.key_data(key))
     again = jax.random.key_data(jax.random.key(int(words[-1])))
     return int(words[-1]) if np.array_equal(words, again) else None
-
-
-def _draws_wanted(result: Fit, posterior: Posterior, taken: int) -> int:
-    """How long the chains should be, at the rate seen so far, and with some to spare."""
-    if result.converged:
-        return taken
-    ess, _ = summary.worst(result.summary(), unjudged(posterior))
-    growth = np.clip(1.15 * summary.TARGET_ESS / max(ess, 1), 1.25, 4)
-    return 50 * math.ceil(taken * growth / 50)

@@ -44,10 +44,18 @@ def prior_overlaps(posterior: Posterior, draws: Mapping[str, np.ndarray]) -> dic
         prior: Prior = getattr(posterior.priors, role)
         if not prior.is_fixed and not prior.is_improper:
             values = 1 / draws["mean_period"] if prior.on == "1/mean_period" else draws[prior.on]
-            bins = np.searchsorted(_equal_shares(prior), values.ravel())
-            shares = np.bincount(bins, minlength=_BINS) / bins.size
-            overlaps[prior.on] = float(np.minimum(shares, 1 / _BINS).sum())
+            overlaps[prior.on] = _overlap(values, _equal_shares(prior))
     return overlaps
+
+
+def overlap(posterior: np.ndarray, prior: np.ndarray) -> float:
+    """The same, from draws of each."""
+    return _overlap(posterior, np.quantile(prior, np.arange(1, _BINS) / _BINS))
+
+
+def _overlap(values: np.ndarray, cuts: np.ndarray) -> float:
+    shares = np.bincount(np.searchsorted(cuts, values.ravel()), minlength=_BINS) / values.size
+    return float(np.minimum(shares, 1 / _BINS).sum())
 
 
 def _equal_shares(prior: Prior) -> np.ndarray:

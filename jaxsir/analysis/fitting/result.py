@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from jaxsir.analysis.fit_warning import warn_of
 from jaxsir.analysis.fitted_model import FittedModel
 from jaxsir.analysis.fitting import prior_warnings
 from jaxsir.analysis.fitting.chains import HIDDEN, PARAMETERS, Chains, Trace, advanced
-from jaxsir.analysis.progress import progress_bar
+from jaxsir.analysis.fitting.slices import Interrupted, in_slices
 from jaxsir.analysis.sir.model import SIRModel
 from jaxsir.analysis.sir.posterior import held_parameters
 from jaxsir.analysis.summary import (
@@ -36,11 +37,14 @@ class Fit:
     """Posterior draws, and what is needed to judge them. `fit` makes one.
 
     Attributes:
-        cases: The data.
+        cases: The data: `Cases`, or the `Observations` of a model of your own.
         draws: NumPy arrays with axes (chain, draw): `beta`, `gamma`, `mean_period`, `R0`, any
             estimated `shape` or `latent`, and `infection_time_sum`, over the recorded cases.
             An ongoing outbreak adds `infectious_now`, the number infectious when observation
             ended, and with a latent period `infected_now`, which counts the latent too.
+            A particle fit has no sum of times. Of cases, it adds `infected`, all who ever were, and
+            any estimated `reported`, `noise` or `latent_rate`. Of your own model, it has the
+            unknowns and what is derived.
         infection_times: If they were kept, an array with axes (chain, draw, case), for the
             recorded cases in order. With a latent period, these are when infectiousness began.
         priors: Each prior used, in words.
@@ -52,7 +56,7 @@ class Fit:
         seconds: The wall time spent on "compile" and on "run".
     """
 
-    cases: Cases
+    cases: Any
     draws: dict[str, np.ndarray]
     infection_times: np.ndarray | None
     priors: dict[str, str]
@@ -61,11 +65,21 @@ class Fit:
     seed: int | None
     converged: bool
     warnings: list[str]
-    seconds: dict[str, float] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=lambda: {"compile": 0.0, "run": 0.0})
     _summary: Summary
     _model: FittedModel
     # What `resume` needs, which a file does not keep.
-    _run: tuple[Chains, Trace] | None = None
+    _run: "Resumable | None" = None
+
+    @property
+    def states(self) -> dict[str, np.ndarray] | None:
+        """A particle fit's hidden counts, by compartment, with axes (chain, draw, time)."""
+        return None if (kept := self._model.states) is None else kept[1]
+
+    @property
+    def state_times(self) -> np.ndarray | None:
+        """The times of `states`, on the data's clock: those of the rows, or the intervals' ends."""
+        return None if (kept := self._model.states) is None else kept[0]
 
     def summary(self) -> Summary:
         """Statistics and diagnostics, as in `summary()["R0"]["mean"]`. Prints as a table."""
@@ -76,9 +90,8 @@ class Fit:
         draws = whole_number(draws, "draws", 1)
         if self._run is None:
             raise InputError("A fit from a file cannot be resumed. Fit again with more draws.")
-        with jax.enable_x64(True), stopwatch() as seconds:
-            chains, trace = extended(*self._run, draws, progress)
-            (resumed,) = fits_of(self.cases, chains, trace)
+        with stopwatch() as seconds:
+            resumed = self._run.resumed(draws, progress)
         return announced(resumed, {name: self.seconds[name] + seconds[name] for name in seconds})
 
     @property
@@ -91,6 +104,23 @@ class Fit:
         return "\n".join([f"Fit to {self.cases}", str(self._summary), *doubts])
 
 
+class Resumable(Protocol):
+    """Chains that can go on."""
+
+    def resumed(self, draws: int, progress: bool | None) -> Fit:
+        """The fit with `draws` more in each chain."""
+
+
+class _Run(NamedTuple):
+    cases: Cases
+    chains: Chains
+    trace: Trace
+
+    def resumed(self, draws: int, progress: bool | None) -> Fit:
+        with jax.enable_x64(True):
+            return fits_of(self.cases, *extended(*self, draws, progress))[0]
+
+
 def require_fit(fit: object) -> None:
     """Raise unless `fit` is a `Fit`."""
     if not isinstance(fit, Fit):
@@ -98,18 +128,28 @@ def require_fit(fit: object) -> None:
 
 
 def extended(
-    chains: Chains, trace: Trace | None, draws: int, progress: bool | None
+    cases: Cases, chains: Chains, trace: Trace | None, draws: int, progress: bool | None
 ) -> tuple[Chains, Trace]:
     """Add `draws` to each chain's trace."""
     fits, each = chains.keys.shape[:2]
-    before = 0 if trace is None else trace.parameters.shape[2]
-    kept, stride = before + draws, stride_for(chains, before + draws)
+    kept = draws + (0 if trace is None else trace.parameters.shape[2])
     numbers = 16 + chains.keep_times * chains.states.infection_times.shape[-1]
     what = f"{kept:,} draws in each of {fits * each} chains"
     require_memory(3 * 8 * numbers * kept * fits * each, what, "Ask for fewer draws.")
     label = f"Sampling: {draws:,} {'' if trace is None else 'more '}draws in each chain"
-    with progress_bar(label, fits * each * draws, progress) as report:
-        chains, more = advanced(chains, draws, report, range(-before % stride, draws, stride))
+    first: tuple[Chains, Any] = chains, trace
+    try:
+        return in_slices(first, _with_more, draws, label, progress)
+    except Interrupted as stop:
+        stop.fit = None if stop.reached[1] is None else fits_of(cases, *stop.reached)[0]
+        raise
+
+
+def _with_more(run: tuple[Chains, Trace | None], draws: int) -> tuple[Chains, Trace]:
+    chains, trace = run
+    before = 0 if trace is None else trace.parameters.shape[2]
+    stride = stride_for(chains, before + draws)
+    chains, more = advanced(chains, draws, lambda _: None, range(-before % stride, draws, stride))
     if trace is not None and trace.ages is not None:
         trace = trace._replace(ages=trace.ages[:, :, :: stride // stride_for(chains, before)])
     return chains, more if trace is None else join([trace, more], 2)
@@ -157,7 +197,9 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
     converged = has_converged(summary, held)
     overlaps = prior_warnings.prior_overlaps(posterior, draws)
     messages = list(cases.warnings)
-    messages += [] if converged else [_not_converged(summary, held, draws["beta"].shape[1])]
+    if not converged:
+        cure = "Raise --draws or --warmup, or try another --sampler."
+        messages.append(not_converged(summary, held, draws["beta"].shape[1], cure))
     if trace.hidden is not None:
         messages += prior_warnings.warnings_on_hidden(
             posterior, trace.hidden[0, ..., 0], chains.all_infected_weight
@@ -181,11 +223,12 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
         warnings=messages,
         _summary=summary,
         _model=SIRModel(cases, posterior, stride_for(chains, draws["beta"].shape[1]), ages),
-        _run=(chains, trace),
+        _run=_Run(cases, chains, trace),
     )
 
 
-def _not_converged(summary: Summary, held: set[str], draws: int) -> str:
+def not_converged(summary: Summary, held: set[str], draws: int, cure: str) -> str:
+    """The warning."""
     ess, r_hat = worst(summary, held)
     state = f"the least ESS is {ess:,.0f} and the largest R-hat is {r_hat:.3f}"
     if not np.isfinite(r_hat):
@@ -193,5 +236,5 @@ def _not_converged(summary: Summary, held: set[str], draws: int) -> str:
     return (
         f"The chains have not converged: after {draws:,} draws each, {state}, where the aim is an "
         f"ESS of {TARGET_ESS:,} and an R-hat under {TARGET_R_HAT}. Do not rely on these figures "
-        "yet. Raise --draws or --warmup, or try another --sampler."
+        f"yet. {cure}"
     )

@@ -2,15 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxsir.analysis.fitted_model import Onward
 from jaxsir.analysis.fitting.result import Fit, require_fit
 from jaxsir.analysis.summary import Summary, describe
 from jaxsir.data.cases import Cases
+from jaxsir.data.observations import Observations
 from jaxsir.models import seir, sir
+from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.numerics.stopwatch import stopwatch
 from jaxsir.numerics.trees import pick
 from jaxsir.numerics.validation import InputError, non_negative, one_number, positive, require_key
@@ -23,6 +27,8 @@ _MOST_INTERVALS, _DEFAULT_MOST_INTERVALS, _INTERVALS_FOR_EXACT_TIMES = 2_000, 40
 # An event costs less if the model need not know the ages of its cases.
 _EVENT_BUDGET = {True: 2e9, False: 4e8}
 _PILOT_RUNS, _FEWEST_RUNS = 16, 200
+# No run's number reaches this.
+_RECORDING = 2**31
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -38,15 +44,18 @@ class Forecast:
             "by_horizon" and "ever". None without a threshold.
         draws: `infectious_now`, for every draw of the fit. Then, for each run: `new_removals` and
             `new_infections` up to the horizon; `final_size`; `peak`, the most infectious at once
-            from now on, and its `peak_time`; and `end_time`, that of the last removal.
+            from now on, and its `peak_time`; and `end_time`, that of the last removal. The last
+            four, and "ever", are left out for a model that may never end.
         edges: The times that bound the intervals, from the end of observation to the horizon.
         removals: The removals in each interval, with axes (run, interval).
         infectious: The number infectious at the end of each, likewise.
+        observations, states: For a model of your own, what each column would show at the end of
+            each interval, and each compartment's count then, likewise. Otherwise they are empty.
         warnings: What a reader must know, the fit's warnings included.
         seconds: The wall time spent on "compile" and on "run", without the fit's.
     """
 
-    cases: Cases
+    cases: Any
     horizon: float
     threshold: float | None
     probability_over: float
@@ -56,6 +65,8 @@ class Forecast:
     edges: np.ndarray
     removals: np.ndarray
     infectious: np.ndarray
+    observations: dict[str, np.ndarray]
+    states: dict[str, np.ndarray]
     warnings: list[str]
     seconds: dict[str, float]
 
@@ -80,7 +91,7 @@ def forecast(
 
     Args:
         key: A PRNG key.
-        fit: A fit to cases with an `until`.
+        fit: A fit to cases with an `until`, or of a model of your own.
         horizon: How far past the end of observation to count removals, in the data's unit.
         threshold: A number infectious at once, such as the beds, whose passing is of interest.
         interval: The width of the intervals. By default it is the resolution, or a multiple of
@@ -94,55 +105,75 @@ def forecast(
     cases, has_latent = fit.cases, "infected_now" in fit.draws
     offsets = checked_request(cases, has_latent, horizon, threshold, interval)
     assert cases.end is not None
+    is_own = isinstance(cases, Observations)
     with jax.enable_x64(True), stopwatch() as seconds:
-        models = fit._model.at_end(key, fit.draws)
-        # Both save the grid, so that one compiled program serves.
-        near, whole = (
-            _within_budget(key, models, cases.population, Save(times=offsets), until)
-            for until in (offsets[-1], np.inf)
-        )
-    assert near.grid is not None
+        onward, save = fit._model.at_end(key, fit.draws), Save(times=offsets)
+        near, whole = _within_budget(key, onward, save, offsets[-1]), None
+        if _must_end(onward.models):
+            # Both save the grid, so that one compiled program serves.
+            whole = _within_budget(key, onward, save, np.inf)
+        recorded = onward.recorded(jax.random.fold_in(key, _RECORDING), near, offsets)
 
-    is_over, infectious_now = whole.extinction_time == 0, fit.draws["infectious_now"].ravel()
+    structure = onward.models._structure
+    infectious = sum(near.grid[column] for column in structure.infectious)
+    infected = sum(near.grid[column] for column in structure.infected)
+    infectious_now = fit.draws.get("infectious_now", infectious[:, 0]) if not is_own else None
+    draws = {
+        "infectious_now": infectious[:, 0] if infectious_now is None else infectious_now.ravel(),
+        "new_removals": recorded.removals.sum(1),
+        "new_infections": near.cases_so_far[:, -1] - near.cases_so_far[:, 0],
+    }
+    infected_now = infected[:, 0] if is_own else fit.draws.get("infected_now", infectious_now)
+    peaks = {"by_horizon": near.peak}
+    if whole is not None:
+        earlier = np.broadcast_to(onward.earlier_cases, onward.models.batch_shape)
+        last = cases.end if is_own else cases.removal_times[-1]
+        peaks["ever"], is_over = whole.peak, whole.duration == 0
+        draws |= {
+            "final_size": whole.final_size + earlier[: len(whole.peak)],
+            "peak": whole.peak,
+            "peak_time": cases.end + whole.peak_time,
+            "end_time": np.where(is_over, last, cases.end + whole.duration),
+        }
     above = None
     if threshold is not None:
-        peaks = {"by_horizon": near.peak, "ever": whole.peak}
         above = {name: float(np.mean(peak > threshold)) for name, peak in peaks.items()}
+    people = len(structure.compartments) - structure.tallies
+    states = zip(structure.compartments[: people * is_own], near.grid, strict=False)
+    counts = len(near.peak), len((whole or near).peak), onward.models.batch_shape[0]
     return Forecast(
         cases=cases,
         horizon=float(offsets[-1]),
         threshold=threshold,
-        probability_over=float(np.mean(fit.draws.get("infected_now", infectious_now) == 0)),
-        probability_over_by_horizon=float(np.mean(near.status == Status.FINISHED)),
+        probability_over=float(np.mean(infected_now == 0)),
+        probability_over_by_horizon=float(np.mean(infected[:, -1] == 0)),
         probability_above_threshold=above,
-        draws={
-            "infectious_now": infectious_now,
-            "new_removals": near.grid.removed[:, -1] - cases.count,
-            "new_infections": near.grid.susceptible[:, 0] - near.grid.susceptible[:, -1],
-            "final_size": whole.final_size,
-            "peak": whole.peak,
-            "peak_time": cases.end + whole.peak_time,
-            "end_time": np.where(is_over, cases.removal_times[-1], cases.end + whole.duration),
-        },
+        draws=draws,
         edges=cases.end + offsets,
-        removals=np.diff(near.grid.removed, prepend=cases.count)[:, 1:],
-        infectious=near.grid.infectious[:, 1:],
-        warnings=fit.warnings
-        + _on_few_runs(len(near.peak), len(whole.peak), models.batch_shape[0]),
+        removals=recorded.removals,
+        infectious=infectious[:, 1:],
+        observations=dict(recorded.observations),
+        states={name: values[:, 1:] for name, values in states},
+        warnings=fit.warnings + _on_few_runs(*counts),
         seconds=seconds,
     )
 
 
 def checked_request(
-    cases: Cases, has_latent: bool, horizon: float, threshold: float | None, interval: float | None
+    cases: Cases | Observations,
+    has_latent: bool,
+    horizon: float,
+    threshold: float | None,
+    interval: float | None,
 ) -> np.ndarray:
     """The intervals' edges, from 0 to the horizon. Raises if no forecast can be made."""
-    if cases.until is None:
+    if cases.end is None:
         raise InputError(
             "These cases are taken to be over, so there is nothing to forecast. Say when "
             "observation ended with --until T (in Python, until=T for read_cases or Cases)."
         )
-    if cases.population > (most := (seir if has_latent else sir).LARGEST_POPULATION):
+    most = (seir if has_latent else sir).LARGEST_POPULATION
+    if isinstance(cases, Cases) and cases.population > most:
         raise InputError(f"A forecast needs a population of at most {most:,}.")
     if threshold is not None:
         one_number(threshold, "The threshold", non_negative)
@@ -160,18 +191,24 @@ def checked_request(
     return np.append(width * np.arange(math.ceil(horizon / width * (1 - 1e-9))), horizon)
 
 
-def _within_budget(
-    key: Array, models: Model, population: int, save: Save, until: float
-) -> Outbreak:
+def _must_end(models: Model) -> bool:
+    if isinstance(models, CompartmentModel):
+        return models._must_end() and not models._structure.is_timed
+    return True
+
+
+def _within_budget(key: Array, onward: Onward, save: Save, until: float) -> Outbreak:
     """A run of every model or, if a pilot finds that too slow, of the first so many."""
+    models: Any = onward.models
+    options: dict[str, Any] = {"save": save, "until": until, **onward.method}
     runs, budget = models.batch_shape[0], _EVENT_BUDGET[getattr(models, "ages", None) is None]
-    if 2 * population * runs > budget:
+    if 2 * np.max(models.population) * runs > budget or not _must_end(models):
         # The pilot has its own key, so that the number of runs tells nothing of their outcomes.
         few = pick(models, np.s_[-_PILOT_RUNS:])
-        pilot = ensemble(jax.random.fold_in(key, runs), few, save=save, until=until)
+        pilot = ensemble(jax.random.fold_in(key, runs), few, **options)
         runs = max(_FEWEST_RUNS, int(budget / (pilot.event_count.mean(dtype=float) + 1)))
-    outbreaks = ensemble(key, pick(models, np.s_[:runs]), save=save, until=until)
-    for status in (Status.INVALID, Status.OVERFLOW):
+    outbreaks = ensemble(key, pick(models, np.s_[:runs]), **options)
+    for status in (Status.INVALID, Status.OVERFLOW, Status.MAX_EVENTS):
         if np.any(outbreaks.status == status):
             raise InputError(f"Some draws could not be continued. {status.message}")
     return outbreaks

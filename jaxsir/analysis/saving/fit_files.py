@@ -17,21 +17,24 @@ from jaxsir.analysis.fit_options import Period
 from jaxsir.analysis.fit_warning import FitWarning
 from jaxsir.analysis.fitted_model import FittedModel, Saved
 from jaxsir.analysis.fitting.result import Fit, require_fit
+from jaxsir.analysis.observed.fitted import ImperfectSIR, OwnModel
 from jaxsir.analysis.saving import netcdf
 from jaxsir.analysis.saving.netcdf import Variable
 from jaxsir.analysis.sir.model import SIRModel
 from jaxsir.analysis.summary import Summary
 from jaxsir.data.cases import Cases
+from jaxsir.data.observations import Observations
 from jaxsir.models import distribution_json
+from jaxsir.models.observed.model import ObservedModel
 from jaxsir.numerics.atomic_writes import drafting
 from jaxsir.numerics.validation import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUFFIXES = (".nc", ".csv")
 _PLAIN_FIELDS = ("priors", "prior_overlap", "sampler", "seed", "converged", "warnings", "seconds")
 _DRAW = ("chain", "draw")
 # Each model that a file may hold, by its kind.
-MODELS: dict[str, type[FittedModel]] = {SIRModel.kind: SIRModel}
+MODELS: dict[str, type[FittedModel]] = {m.kind: m for m in (SIRModel, OwnModel, ImperfectSIR)}
 
 
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -86,12 +89,13 @@ def load_fit(
     *,
     period: Period | None = None,
     priors: Mapping[str, dist.Distribution] | None = None,
+    model: ObservedModel | None = None,
 ) -> Fit:
     """The fit in a `.nc` file. It serves wherever the original would, but cannot be resumed.
 
     Args:
         path: A file from `save_fit` or `--out`.
-        period, priors: A file holds no code. If the fit used a function, or a distribution
+        period, priors, model: A file holds no code. If the fit used a function, or a distribution
             that is not NumPyro's own, give that again here. Nothing else may be given.
 
     Raises:
@@ -106,7 +110,7 @@ def load_fit(
         attributes = netcdf.read_attributes(path)
         _require_known_format(attributes.get("jaxsir_format"), path)
         record, groups = json.loads(attributes["jaxsir_fit"]), netcdf.read_groups(path)
-        return _fit_of(record, groups, period=period, priors=priors or {})
+        return _fit_of(record, groups, period=period, priors=priors or {}, model=model)
     except InputError:
         raise
     except (LookupError, OSError, RuntimeError, TypeError, ValueError):
@@ -140,8 +144,7 @@ def _wrote_draws(fit: Fit, path: Path) -> bool:
 def _groups(fit: Fit, model: Saved) -> dict[str, dict[str, Variable]]:
     groups = {
         "posterior": {name: Variable(_DRAW, values) for name, values in fit.draws.items()},
-        "observed_data": {"removal_times": Variable(("case",), fit.cases.removal_times)},
-        "constant_data": {"population": Variable((), np.array(fit.cases.population))},
+        **_data_groups(fit.cases),
     }
     if fit.infection_times is not None:
         groups["posterior"]["infection_times"] = Variable((*_DRAW, "case"), fit.infection_times)
@@ -150,9 +153,38 @@ def _groups(fit: Fit, model: Saved) -> dict[str, dict[str, Variable]]:
     return groups
 
 
+def _data_groups(data: Cases | Observations) -> dict[str, dict[str, Variable]]:
+    if isinstance(data, Cases):
+        return {
+            "observed_data": {"removal_times": Variable(("case",), data.removal_times)},
+            "constant_data": {"population": Variable((), np.array(data.population))},
+        }
+    # A heading may hold anything, so it cannot name a variable.
+    table = np.stack(list(data.values.values()), 1)
+    return {
+        "observed_data": {"values": Variable(("row", "column"), table)},
+        "constant_data": {"times": Variable(("row",), data.times)},
+    }
+
+
+def _data_record(data: Cases | Observations) -> dict[str, Any]:
+    record = {k: v for k, v in data.to_dict().items() if k not in ("removal_times", "times")}
+    if isinstance(data, Cases):
+        return {"cases": record}
+    return {"observations": record | {"values": list(data.values)}}
+
+
+def _data_in(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -> Any:
+    if "cases" in record:
+        return Cases.from_dict(record["cases"] | groups["observed_data"])
+    names, table = record["observations"]["values"], groups["observed_data"]["values"]
+    values = {"values": dict(zip(names, table.T, strict=True))}
+    return Observations.from_dict(record["observations"] | groups["constant_data"] | values)
+
+
 def _attributes(fit: Fit, model: Saved) -> dict[str, Any]:
     record = {name: getattr(fit, name) for name in _PLAIN_FIELDS} | {
-        "cases": {k: v for k, v in fit.cases.to_dict().items() if k != "removal_times"},
+        **_data_record(fit.cases),
         "kind": fit._model.kind,
         **model.record,
         "quantities": list(fit.draws),
@@ -164,7 +196,8 @@ def _attributes(fit: Fit, model: Saved) -> dict[str, Any]:
     return {
         "inference_library": "jaxsir",
         "inference_library_version": metadata.version("jaxsir"),
-        "jaxsir_format": FORMAT_VERSION,
+        # Whatever format 1 can hold is still written in it, so that older versions open it.
+        "jaxsir_format": 1 if fit._model.kind == SIRModel.kind else FORMAT_VERSION,
         "jaxsir_fit": json.dumps(record),
     }
 
@@ -182,7 +215,7 @@ def _require_known_format(version: Any, path: Path) -> None:
 
 
 def _fit_of(record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], **code: Any) -> Fit:
-    cases = Cases.from_dict(record["cases"] | groups["observed_data"])
+    cases = _data_in(record, groups)
     summary = {
         name: {column: math.nan if value is None else value for column, value in row.items()}
         for name, row in record["summary"].items()

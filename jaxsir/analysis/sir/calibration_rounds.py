@@ -110,6 +110,17 @@ def refitter_for(
     return SIRRefitter(example, plan)
 
 
+def with_informative_priors(priors: Any) -> Any:
+    """`priors`, with a default that can be drawn from for each rate that they leave out."""
+    if not isinstance(priors, Mapping | None):
+        return priors
+    priors = dict(priors or {})
+    for names, (name, *gamma) in _DRAWN_BY_DEFAULT.items():
+        if not set(names) & set(priors):
+            priors[name] = dist.Gamma(*gamma)
+    return priors
+
+
 def _example(
     population: int,
     resolution: float,
@@ -117,15 +128,10 @@ def _example(
     options: FitOptions,
     from_priors: bool,
 ) -> Posterior:
-    priors = options.priors
-    if from_priors and isinstance(priors, Mapping | None):
-        priors = dict(priors or {})
-        for names, (name, *gamma) in _DRAWN_BY_DEFAULT.items():
-            if not set(names) & set(priors):
-                priors[name] = dist.Gamma(*gamma)
+    priors = with_informative_priors(options.priors) if from_priors else options.priors
     times = np.full(population, np.inf)
     times[: population // 2] = 2 * np.arange(population // 2) * (resolution or 1)
-    model: dict[str, Any] = options.model | {"priors": priors}
+    model: dict[str, Any] = options.of_posterior | {"priors": priors}
     example = Posterior(times, population, resolution=resolution, until=until, **model)
     for prior in example.priors.each:
         if prior.is_improper:

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxsir.analysis.fitted_model import Draws, Saved
+from jaxsir.analysis.fitted_model import Draws, Onward, Saved
 from jaxsir.analysis.sir import saved_options
 from jaxsir.analysis.sir.assumptions import assumptions
 from jaxsir.analysis.sir.posterior import held_parameters, periods_at, posterior_of
@@ -19,6 +19,7 @@ from jaxsir.mcmc.posterior import Posterior
 from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.trees import pick
+from jaxsir.numerics.validation import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,10 @@ class SIRModel:
             "shape": float(shape.value) if shape.is_fixed else "estimate",
         }
 
+    @property
+    def states(self) -> None:
+        return None
+
     def prior_draws(self) -> Draws:
         return prior_draws(self.posterior)
 
@@ -57,7 +62,10 @@ class SIRModel:
     def replicator(self, key: Array, draws: Draws, count: int) -> SIRReplicator:
         return SIRReplicator(key, self.cases, self.posterior, draws, count)
 
-    def at_end(self, key: Array, draws: Draws) -> SIR | SEIR:
+    def at_end(self, key: Array, draws: Draws) -> Onward:
+        return Onward(self._continued(key, draws))
+
+    def _continued(self, key: Array, draws: Draws) -> SIR | SEIR:
         continued = {name: values[:, :: self.stride].ravel() for name, values in draws.items()}
         order = np.random.default_rng(jax.random.bits(key, (4,)).tolist()).permutation(
             len(continued["beta"])
@@ -92,6 +100,8 @@ class SIRModel:
     def loaded(
         cls, cases: Cases, record: dict[str, Any], arrays: dict[str, Any], **code: Any
     ) -> Self:
+        if code.pop("model", None) is not None:
+            raise InputError("This is a fit of the SIR model. Leave out model.")
         options = saved_options.options_in(record["model"], **code)
         with jax.enable_x64(True):
             posterior = posterior_of(cases, **options)

@@ -86,7 +86,7 @@ class SIRReplicator:
         return self._size_cost.of(events, self.cases.population)
 
     def cost_of_times(self, events: Any) -> Any:
-        """The work that `removal_times` does for them."""
+        """The work that `records` does for them."""
         return self._times_cost.of(events, self.cases.population)
 
     def trials(self, draws: np.ndarray, attempts: int, most_cases: int) -> Trials:
@@ -112,7 +112,7 @@ class SIRReplicator:
         blank.size[:], blank.events[:] = outbreaks.final_size.ravel(), outbreaks.event_count.ravel()
         return blank
 
-    def removal_times(self, trials: Trials) -> Iterator[tuple[int, np.ndarray]]:
+    def records(self, trials: Trials) -> Iterator[tuple[int, np.ndarray]]:
         """Each trial's index and its recorded times, from the first, in no order of trials."""
         width = self.cases.resolution
         for rows, tile, _ in self._replays(trials, self.cases.population):

@@ -7,9 +7,10 @@ import typer
 from jax import Array
 
 import jaxsir
+from jaxsir.analysis.observed.problem import needs_particles
 from jaxsir.cli import common
 from jaxsir.cli.common import AsJson, Seed
-from jaxsir.cli.flags import ModelFlags, option, with_flags
+from jaxsir.cli.flags import MODEL_OPTIONS, ModelFlags, option, with_flags
 from jaxsir.models.periods.families import named_period, unit_mean
 from jaxsir.numerics.stopwatch import stopwatch
 from jaxsir.numerics.validation import InputError, enforce, non_negative, positive
@@ -25,7 +26,10 @@ def _true(of: str) -> Any:
 def calibrate(
     flags: ModelFlags,
     *,
-    population: Annotated[int, option("N", "Everyone, the index case too.")],
+    population: Annotated[int | None, option("N", "Everyone, the index case too.")] = None,
+    true: Annotated[
+        list[str] | None, option("NAME=V[,V...]", "True values of any unknown. Repeatable.")
+    ] = None,
     true_r0: Annotated[str | None, _true("R0")] = None,
     true_beta: Annotated[str | None, _true("beta, in place of R0")] = None,
     true_mean_period: Annotated[str | None, _true("the mean period")] = None,
@@ -51,17 +55,22 @@ def calibrate(
     """
     given = {"R0": true_r0, "beta": true_beta, "mean_period": true_mean_period}
     given |= {"gamma": true_gamma, "shape": true_shape}
+    texts = [f"{name}={text}" for name, text in given.items() if text is not None]
     truth = {
         name: common.numbers(text, _flag(name), "numbers, such as 1.5,2", range(1, 10_000))
-        for name, text in given.items()
-        if text is not None
+        for name, text in common.named_texts([*texts, *(true or [])], "--true").items()
     }
-    for pair in (("R0", "beta"), ("mean_period", "gamma")):
+    key, options = common.key_of(seed), flags.options()
+    if population is None and options.model is None:
+        raise InputError("Give --population N, or --model FILE.toml.")
+    by_particles = needs_particles(None, options)
+    for pair in () if by_particles else (("R0", "beta"), ("mean_period", "gamma")):
         if (truth or simulate_only) and sum(name in truth for name in pair) != 1:
             raise InputError(f"Give one of {' and '.join(map(_flag, pair))}.")
-    key, options = common.key_of(seed), flags.options()
-    model = {name: getattr(options, name) for name in ("period", "shape", "priors", "sampler")}
+    model = {name: getattr(options, name) for name in (*MODEL_OPTIONS, "priors", "sampler")}
     if simulate_only:
+        if by_particles or population is None:
+            raise InputError("--simulate-only is for the plain SIR model. Use jaxsir simulate.")
         if resolution or until is not None or model["priors"] or options.sampler != "auto":
             raise InputError("--simulate-only takes no priors, sampler, --resolution or --until.")
         with stopwatch() as seconds:
@@ -82,7 +91,8 @@ def calibrate(
 
 
 def _flag(name: str) -> str:
-    return f"--true-{name.lower().replace('_', '-')}"
+    is_familiar = name in ("R0", "beta", "mean_period", "gamma", "shape")
+    return f"--true-{name.lower().replace('_', '-')}" if is_familiar else f"--true {name}"
 
 
 def _simulated(

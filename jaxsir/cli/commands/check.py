@@ -49,7 +49,7 @@ def check(
 
 def _as_object(result: jaxsir.Check) -> dict[str, Any]:
     checks: dict[str, Any] = dict(result.summary())
-    if result.cases.origin is not None:
+    if result.cases.origin is not None and "peak_time" in checks:
         checks["peak_time"] |= {"observed_date": result.cases.when(result.observed["peak_time"])}
     if (curves := result.curves) is not None:
         times = [result.cases.when(time) for time in curves.times]

@@ -25,7 +25,7 @@ def forecast(
     flags: FitFlags,
     *,
     horizon: Annotated[
-        float, typer.Option(metavar="H", help="How far past --until to look. For dates, in days.")
+        float, typer.Option(metavar="H", help="How far past the data to look. For dates, in days.")
     ],
     threshold: Annotated[
         int | None,
@@ -59,7 +59,7 @@ def _dates(result: jaxsir.Forecast) -> dict[str, dict[str, Any]]:
     return {
         date: {level: cases.when(summary[time][level]) for level in _QUANTILES}
         for time, date in _DATES.items()
-        if cases.origin is not None
+        if cases.origin is not None and time in summary
     }
 
 
@@ -71,12 +71,17 @@ def _as_object(result: jaxsir.Forecast) -> dict[str, Any]:
             "removals": describe(result.removals[:, index]),
             "infectious": describe(result.infectious[:, index]),
         }
+        | {
+            kind: {name: describe(runs[:, index]) for name, runs in each.items()}
+            for kind, each in (("observations", result.observations), ("states", result.states))
+            if each
+        }
         for index, (start, stop) in enumerate(zip(result.edges, result.edges[1:], strict=False))
     ]
     return {
         "horizon": result.horizon,
         "runs": len(result.removals),
-        "runs_to_end": len(result.draws["final_size"]),
+        "runs_to_end": len(result.draws.get("final_size", ())),
         "probability_over": result.probability_over,
         "probability_over_by_horizon": result.probability_over_by_horizon,
         "threshold": result.threshold,
@@ -90,7 +95,7 @@ def _as_object(result: jaxsir.Forecast) -> dict[str, Any]:
 def _as_text(result: jaxsir.Forecast) -> str:
     cases, dates = result.cases, _dates(result)
     labels = [common.as_words(cases.when(start)) for start in result.edges[:-1]]
-    span = f"{result.horizon:g} {'days' if dates else 'time units'}"
+    span = f"{result.horizon:g} {'time units' if cases.origin is None else 'days'}"
     lines = [
         f"Forecast for the {span} from {labels[0]}, by {len(result.removals):,} runs",
         f"Chance that it is over: {common.percent(result.probability_over)} now, "
@@ -99,12 +104,18 @@ def _as_text(result: jaxsir.Forecast) -> str:
     if above := result.probability_above_threshold:
         lines.append(
             f"Chance of more than {result.threshold} infectious at once: "
-            f"{common.percent(above['by_horizon'])} by the horizon, "
-            f"{common.percent(above['ever'])} ever"
+            f"{common.percent(above['by_horizon'])} by the horizon"
+            + (f", {common.percent(above['ever'])} ever" if "ever" in above else "")
         )
     for name, label in zip(dates, ("Peak from now on", "Last removal"), strict=False):
         low, median, high = dates[name].values()
         lines.append(f"{label}: about {median} (95% interval {low} to {high})")
     summary = Summary({n: row for n, row in result.summary().items() if _DATES.get(n) not in dates})
-    rows = Summary(zip(labels, map(describe, result.removals.T), strict=True))
-    return "\n".join([*lines, "", str(summary), "", "Removals in the interval from", str(rows)])
+    lines += ["", str(summary)]
+    tables = {"Removals in the interval from": (labels, result.removals)}
+    if result.observations:
+        ends = [common.as_words(cases.when(end)) for end in result.edges[1:]]
+        tables = {f'"{name}" at': (ends, runs) for name, runs in result.observations.items()}
+    for title, (times, runs) in tables.items():
+        lines += ["", title, str(Summary(zip(times, map(describe, runs.T), strict=True)))]
+    return "\n".join(lines)

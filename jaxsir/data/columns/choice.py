@@ -46,7 +46,7 @@ def choose_columns(table: Table, options: ReadOptions) -> Choice:
     if options.column is not None:
         times = table.find(options.column, "--column")
     else:
-        times = _only_times([f for f in table.fields if f not in counts], table, options)
+        times = only_times([f for f in table.fields if f not in counts], table, options)
     if times in counts:
         raise InputError(
             f"--column and --count-column are both {times}. "
@@ -78,7 +78,8 @@ def _named(table: Table, options: ReadOptions) -> list[Field]:
         return list(dict.fromkeys(table.find(name, "--count-column") for name in names))
 
 
-def _only_times(fields: list[Field], table: Table, options: ReadOptions) -> Field:
+def only_times(fields: list[Field], table: Table, options: ReadOptions) -> Field:
+    """The one of these columns that can hold the times."""
     may_have_counts = options.count_column is None
     if options.year_column is not None:
         year = table.find(options.year_column, "--year-column")

@@ -63,14 +63,14 @@ class Clock(NamedTuple):
         """A span of time as a message shows it."""
         return f"{span:.10g}" + f" day{'s' * int(span != 1)}" * (self.origin is not None)
 
-    def read_until(self, until: object, resolution: float | None) -> float:
+    def read_until(self, until: object, resolution: float | None, flag: str = "--until") -> float:
         """The time that `until` stands for, whether a number, a date, or the text of either."""
         cell = as_cell(until)
         number = as_number(cell)
         if self.origin is None:
             if number is None:
                 raise InputError(
-                    f"--until is {quoted(cell)}, but must be a finite number, as the times are."
+                    f"{flag} is {quoted(cell)}, but must be a finite number, as the times are."
                 )
             return number + self.cycle[1] if self.cycle and number < self.cycle[0] else number
         moment = None
@@ -82,10 +82,10 @@ class Clock(NamedTuple):
             if not self.was_numbered:
                 return number
             raise InputError(
-                f"--until {cell} could be a number of days, or one of the table's own numbers. "
-                f"Give a date, as in --until {'2021-W14' if self.weeks else '2021-04-03'}."
+                f"{flag} {cell} could be a number of days, or one of the table's own numbers. "
+                f"Give a date, as in {flag} {'2021-W14' if self.weeks else '2021-04-03'}."
             )
-        moment = moment or self._lone_date(cell)
+        moment = moment or self._lone_date(cell, flag)
         time: Any = np.datetime64(moment.local, "us")
         if (
             self.shift is not None
@@ -101,11 +101,11 @@ class Clock(NamedTuple):
             time += DAY - np.timedelta64(1, "ms")
         return float((time - self.origin) / DAY)
 
-    def _lone_date(self, cell: str) -> dates.Moment:
+    def _lone_date(self, cell: str, flag: str) -> dates.Moment:
         try:
             return dates.read_dates(Column([cell], str), [cell], weeks=self.weeks)[0]
         except InputError:
             raise InputError(
-                f"--until is {quoted(cell)}, which is neither a number of days nor a date that can "
-                "be read in only one way. Write it year first, as in --until 2021-04-03."
+                f"{flag} is {quoted(cell)}, which is neither a number of days nor a date that can "
+                f"be read in only one way. Write it year first, as in {flag} 2021-04-03."
             ) from None

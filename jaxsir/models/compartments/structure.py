@@ -53,7 +53,10 @@ class Rate(NamedTuple):
 
 @dataclass(frozen=True)
 class Structure:
-    """The last column of `changes` is for the cases so far. Roles are lists of columns."""
+    """The last column of `changes` is for the cases so far. Roles are lists of columns.
+
+    The last `tallies` of the compartments hold nobody, and only count a transition's firings.
+    """
 
     compartments: tuple[str, ...]
     transitions: tuple[str, ...]
@@ -62,11 +65,12 @@ class Structure:
     infected: tuple[int, ...]
     infectious: tuple[int, ...]
     removed: tuple[int, ...]
+    tallies: int = 0
 
     @property
     def can_grow(self) -> bool:
         """Whether some transition adds to the total."""
-        return any(sum(change[:-1]) > 0 for change in self.changes)
+        return any(sum(change[: -1 - self.tallies]) > 0 for change in self.changes)
 
     @property
     def is_timed(self) -> bool:
@@ -164,8 +168,9 @@ def _rate(label: str, rate: Any, known: tuple[str, ...]) -> Rate:
         if abs(rate) > sys.float_info.max:
             raise InputError(f"{where} must be finite.")
         return Rate(Expression((float(rate),), (), str(rate)), ())
-    if isinstance(rate, str):
-        result = Rate(parse(rate), parse(rate).names)
+    if isinstance(rate, str | Expression):
+        expression = parse(rate) if isinstance(rate, str) else rate
+        result = Rate(expression, expression.names)
     elif callable(rate):
         arguments = inspect.signature(rate).parameters.values()
         wanted = (each for each in arguments if each.name in known or each.default is each.empty)
@@ -173,8 +178,11 @@ def _rate(label: str, rate: Any, known: tuple[str, ...]) -> Rate:
     else:
         raise InputError(f'{where} must be arithmetic, such as "gamma * I", or a function.')
     for name in result.names:
-        if name not in (TIME, PI):
-            _require_known(name, known, where, "compartment or parameter")
+        if name not in (TIME, PI, *known):
+            raise InputError(
+                f"{where} uses {name!r:.60}, which is no compartment or parameter: "
+                f"{', '.join(known)}. Give it a value or, in a model to fit, a prior."
+            )
     return result._replace(is_timed=TIME in result.names and TIME not in known)
 
 

@@ -9,7 +9,7 @@ from jaxsir.report.pages.figures import Panel
 from jaxsir.report.pages.fit_findings import DOUBTFUL_LEVEL
 from jaxsir.report.pages.markup import Html, Section, note, tag
 from jaxsir.report.plots.checks import plot_check, plot_curves, plot_position
-from jaxsir.report.words import CHECKS, UNNAMED_UNIT, CheckWords, median_and_range, when
+from jaxsir.report.words import UNNAMED_UNIT, check_words, median_and_range, when
 
 _CONDITIONS = {
     "all": "Every one is kept, even those that die out at once.",
@@ -33,13 +33,17 @@ def _statistics(check: Check, unit: str) -> list[Html]:
     reading = (
         "If the model fits, the observed value lies among the simulated ones, 95% of which are in "
         f"the range given. p is the chance of a value as extreme: below {ALARM_LEVEL} the check "
-        f"fails, and below {DOUBTFUL_LEVEL} it is borderline. Cases are counted in intervals "
-        f"of {span(check.interval, unit)}{f', and times are in {unit}' * (unit != UNNAMED_UNIT)}."
+        f"fails, and below {DOUBTFUL_LEVEL} it is borderline."
     )
+    if check.observations is None:
+        reading += f" Cases are counted in intervals of {span(check.interval, unit)}"
+        reading += f"{f', and times are in {unit}' * (unit != UNNAMED_UNIT)}."
     return [tag("p", introduction), note(reading), _panels(check, names)]
 
 
 def _curves(check: Check, unit: str) -> list[Html]:
+    if check.observations is not None:
+        return []
     heading = tag("h3", "The shape of the curve")
     if check.curves is None:
         return [heading, tag("p", "This was not checked. The warnings say why.")]
@@ -66,7 +70,7 @@ def _panels(check: Check, names: list[str]) -> Html:
 
 
 def _panel(check: Check, name: str) -> Panel:
-    heading, meaning, _ = CHECKS.get(name, CheckWords(name, "The analyst's own statistic.", name))
+    heading, meaning, _ = check_words(name)
     p = check.p_values[name]
     assert p is not None
     kind, verdict = "good", ""

@@ -1,13 +1,14 @@
 """What a fit found, and what it assumed, in plain words."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from jaxsir.analysis.checking.result import Check
 from jaxsir.analysis.fitting.result import Fit
 from jaxsir.analysis.forecasting.forecast import Forecast
-from jaxsir.data.cases import Cases
+from jaxsir.data.observations import Observations
 from jaxsir.numerics.wording import counted, number, span
 from jaxsir.report import words
 from jaxsir.report.pages.markup import (
@@ -21,13 +22,17 @@ from jaxsir.report.pages.markup import (
     see_warnings,
     tag,
 )
-from jaxsir.report.words import CHECKS, median_and_range, percent, when
+from jaxsir.report.words import median_and_range, percent, when
 
 DOUBTFUL_LEVEL = 0.05
 
 
-def the_data(cases: Cases, unit: str) -> str:
+def the_data(cases: Any, unit: str) -> str:
     """The outbreak in one sentence."""
+    if isinstance(cases, Observations):
+        first, last = (when(cases, time, unit) for time in cases.times[[0, -1]])
+        columns = words.listed(list(cases.values))
+        return f"{counted(len(cases.times), 'row')} of {columns}, from {first} to {last}."
     first, last = (when(cases, time, unit) for time in cases.removal_times[[0, -1]])
     times = f"from {first} to {last}"
     if first == last:
@@ -42,8 +47,17 @@ def findings(
 ) -> Section:
     """The first section: any reason for distrust, the headline figures, and what they mean."""
     # A figure leads if the fit has it, whatever the model.
-    leading = {"R0": _on_r0, "mean_period": _on_period, "infectious_now": _on_now}
+    leading = {
+        "R0": _on_r0,
+        "mean_period": _on_period,
+        "infected": _on_all,
+        "infectious_now": _on_now,
+    }
     estimates = [describe(fit, unit) for name, describe in leading.items() if name in fit.draws]
+    if isinstance(fit.cases, Observations):
+        # A name of the user's may mean anything.
+        free = [name for name in fit.draws if name not in fit._model.held]
+        estimates = [_on_own(fit, name) for name in sorted(free, key=lambda n: n != "R0")[:3]]
     estimates += [] if forecast is None else [_on_future(forecast, unit)]
     figures, sentences = zip(*estimates, _on_checks(check), strict=True)
     reading = (
@@ -98,6 +112,18 @@ def _on_period(fit: Fit, unit: str) -> tuple[Html, str]:
     return figure, text
 
 
+def _on_own(fit: Fit, name: str) -> tuple[Html, str]:
+    median, spread = median_and_range(fit.draws[name])
+    return headline(name, median, spread), f"{name} is about {median} ({spread})."
+
+
+def _on_all(fit: Fit, _unit: str) -> tuple[Html, str]:
+    median, spread = median_and_range(fit.draws["infected"])
+    return headline("Ever infected", median, spread), (
+        f"With those who were not recorded, about {median} people were infected ({spread})."
+    )
+
+
 def _on_now(fit: Fit, _unit: str) -> tuple[Html, str]:
     median, spread = median_and_range(fit.draws["infectious_now"])
     over = percent(float(np.mean(fit.draws.get("infected_now", fit.draws["infectious_now"]) == 0)))
@@ -108,18 +134,19 @@ def _on_now(fit: Fit, _unit: str) -> tuple[Html, str]:
 
 
 def _on_future(forecast: Forecast, unit: str) -> tuple[Html, str]:
-    median, spread = median_and_range(forecast.draws["new_removals"])
-    total, total_spread = median_and_range(forecast.draws["final_size"])
+    cases = "new_infections" if forecast.observations else "new_removals"
+    median, spread = median_and_range(forecast.draws[cases])
     horizon = span(forecast.horizon, unit)
-    text = (
-        f"If nothing changes, the number of new cases in the next {horizon} will be about {median} "
-        f"({spread}), and the outbreak will end with about {total} in all ({total_spread})."
-    )
+    text = f"If nothing changes, the number of new cases in the next {horizon} will be about "
+    text += f"{median} ({spread})"
+    if "final_size" in forecast.draws:
+        total, total_spread = median_and_range(forecast.draws["final_size"])
+        text += f", and the outbreak will end with about {total} in all ({total_spread})"
+    text += "."
     if (above := forecast.probability_above_threshold) is not None:
-        text += (
-            f" The chance that more than {forecast.threshold:,g} are infectious at once is "
-            f"{percent(above['by_horizon'])} in that time, and {percent(above['ever'])} ever."
-        )
+        text += f" The chance that more than {forecast.threshold:,g} are infectious at once is "
+        text += f"{percent(above['by_horizon'])} in that time"
+        text += f", and {percent(above['ever'])} ever." if "ever" in above else "."
     return headline(f"Cases in the next {horizon}", median, spread), text
 
 
@@ -148,7 +175,7 @@ def _on_checks(check: Check | None) -> tuple[Html, str]:
 
 
 def _subjects(names: list[str]) -> str:
-    subjects = (CHECKS[name].subject if name in CHECKS else f'"{name}"' for name in names)
+    subjects = (words.check_words(name).subject for name in names)
     return words.listed(list(dict.fromkeys(subjects)))
 
 

@@ -2,6 +2,7 @@
 
 import os
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 
 from jaxsir.analysis.checking.result import Check
@@ -10,24 +11,30 @@ from jaxsir.analysis.fitting.result import Fit, require_fit
 from jaxsir.analysis.forecasting.forecast import Forecast
 from jaxsir.analysis.summary import TARGET_ESS, TARGET_R_HAT
 from jaxsir.data.cases import Cases
+from jaxsir.data.observations import Observations
 from jaxsir.numerics.atomic_writes import replacing
 from jaxsir.numerics.validation import InputError
 from jaxsir.numerics.wording import counted, number, span
 from jaxsir.report import words
-from jaxsir.report.pages import figures, fit_findings, markup
+from jaxsir.report.pages import figures, fit_findings, markup, series_sections
 from jaxsir.report.pages.check_section import check_section
 from jaxsir.report.pages.figures import Panel
 from jaxsir.report.pages.forecast_section import forecast_section
 from jaxsir.report.pages.markup import Section, note, table, tag
 from jaxsir.report.plots.axes import CHAINS
 from jaxsir.report.plots.cases import plot_cases
-from jaxsir.report.plots.draws import MOST_TRACED, plot_pair, plot_posterior, plot_trace
+from jaxsir.report.plots.draws import MOST_TRACED, label_of, plot_pair, plot_posterior, plot_trace
 from jaxsir.report.words import LABELS, PARAMETERS, estimate, median_and_range
 
+_MOST_PAIRS = 15
 _PAIRS = (
     ("mean_period", "R0"),
     ("gamma", "beta"),
-    *((x, y) for x in ("shape", "latent", "infectious_now") for y in ("R0", "mean_period")),
+    *(
+        (x, y)
+        for x in ("shape", "latent", "infectious_now", "reported", "latent_rate")
+        for y in ("R0", "mean_period")
+    ),
 )
 
 
@@ -85,12 +92,15 @@ def fit_page(
             fit_findings.findings(fit, check, forecast, len(warnings), unit),
             markup.warnings_section(warnings),
             fit_findings.assumptions(fit, unit),
-            _cases(fit.cases, unit),
+            series_sections.data_section(fit.cases, check, unit)
+            if isinstance(fit.cases, Observations)
+            else _cases(fit.cases, unit),
             _estimates(fit, free, unit),
+            *series_sections.states_sections(fit, unit),
             _traces(fit, free),
             _pairs(fit, free),
             check_section(check, why_no_check, unit),
-            *([] if forecast is None else [forecast_section(forecast, unit)]),
+            *([] if forecast is None else [forecast_section(fit, forecast, unit)]),
             markup.command_section(command, f"{seed}The data are needed too."),
         ]
     return markup.page("Outbreak report", title, fit_findings.the_data(fit.cases, unit), sections)
@@ -108,26 +118,29 @@ def _cases(cases: Cases, unit: str) -> Section:
 
 def _shown(fit: Fit) -> list[str]:
     """The familiar quantities in their usual order, then any of the model's own."""
+    if isinstance(fit.cases, Observations):
+        return list(fit.draws)
     familiar = [name for name in PARAMETERS if name in fit.draws]
     return familiar + [name for name in fit.draws if name not in LABELS]
 
 
-def _heading(name: str, unit: str) -> str:
-    return LABELS.get(name, name) + f" ({unit})" * (name in ("mean_period", "latent"))
+def _heading(fit: Fit, name: str, unit: str) -> str:
+    label = label_of(fit, name)
+    return label + f" ({unit})" * (label != name and name in ("mean_period", "latent"))
 
 
 def _estimates(fit: Fit, free: list[str], unit: str) -> Section:
     rows, summary = [], fit.summary()
     for name in _shown(fit):
         median, spread = median_and_range(fit.draws[name], 3)
-        label = _heading(name, unit)
+        label = _heading(fit, name, unit)
         moments = [estimate(summary[name][column]) for column in ("mean", "sd")]
         rows.append([label, median, *([spread, *moments] if name in free else ["Assumed", "", ""])])
     panels = [
         Panel(
             figures.unlabelled(partial(plot_posterior, fit, name), "x"),
             f"The posterior and the prior of {name}",
-            [tag("b", _heading(name, unit))],
+            [tag("b", _heading(fit, name, unit))],
         )
         for name in free
     ]
@@ -156,7 +169,7 @@ def _traces(fit: Fit, free: list[str]) -> Section:
         return Panel(
             figures.unlabelled(partial(plot_trace, fit, name), "y"),
             f"The draws of {name} in each chain",
-            [tag("b", LABELS.get(name, name)), tag("div", diagnostics)],
+            [tag("b", label_of(fit, name)), tag("div", diagnostics)],
         )
 
     verdict = (
@@ -174,6 +187,8 @@ def _traces(fit: Fit, free: list[str]) -> Section:
 def _pairs(fit: Fit, free: list[str]) -> Section:
     pairs = [(x, y) for x, y in _PAIRS if x in free and y in free]
     pairs += [(name, free[0]) for name in free[1:] if name not in LABELS]
+    if isinstance(fit.cases, Observations):
+        pairs = list(combinations(fit.prior_overlap, 2))[:_MOST_PAIRS]
     panels = [Panel(partial(plot_pair, fit, x, y), f"Draws of {y} against {x}") for x, y in pairs]
     reading = (
         "Each dot is one draw. A tilted cloud means that a change in one quantity can be made up "

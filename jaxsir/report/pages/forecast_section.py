@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from jaxsir.analysis.fitting.result import Fit
 from jaxsir.analysis.forecasting.forecast import Forecast
 from jaxsir.numerics.wording import span
-from jaxsir.report.pages import figures
+from jaxsir.report.pages import figures, series_sections
 from jaxsir.report.pages.markup import Section, table, tag
 from jaxsir.report.plots.cases import plot_forecast
 from jaxsir.report.words import median_and_range, percent, when
@@ -21,14 +22,15 @@ _COUNTS = {
 _TIMES = {"peak_time": "When that peak comes", "end_time": "When the last case is removed"}
 
 
-def forecast_section(forecast: Forecast, unit: str) -> Section:
+def forecast_section(fit: Fit, forecast: Forecast, unit: str) -> Section:
     """The fans, and a table of what may come."""
     cases, horizon = forecast.cases, span(forecast.horizon, unit)
     rows = [
         [label.format(horizon), *median_and_range(forecast.draws[name])]
         for name, label in _COUNTS.items()
+        if name in forecast.draws and not (forecast.observations and name == "new_removals")
     ]
-    for name, label in _TIMES.items():
+    for name, label in _TIMES.items() if "peak_time" in forecast.draws else ():
         times = np.quantile(forecast.draws[name], [0.5, 0.025, 0.975])
         if cases.origin is not None:
             # To the day: an hour would claim too much.
@@ -42,7 +44,7 @@ def forecast_section(forecast: Forecast, unit: str) -> Section:
         "removals": "New cases in each interval." + shorter * (not math.isclose(*widths[[0, -1]])),
         "infectious": "The number infectious at once, which the data do not show directly.",
     }
-    fans = [
+    fans = series_sections.fans(fit, forecast, unit) or [
         figures.wide(
             partial(plot_forecast, forecast, quantity=name), f"Forecast: {name}", caption, unit
         )

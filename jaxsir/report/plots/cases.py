@@ -7,6 +7,7 @@ import numpy as np
 from jaxsir.analysis.checking.statistics import default_interval, intervals_of, since_first
 from jaxsir.analysis.forecasting.forecast import Forecast
 from jaxsir.data.cases import Cases
+from jaxsir.numerics.validation import InputError
 from jaxsir.numerics.wording import number, span
 from jaxsir.report.plots import axes
 from jaxsir.report.plots.axes import DATA, FAINT, Axes
@@ -42,6 +43,8 @@ def plot_forecast(forecast: Forecast, ax: Axes, *, quantity: str = "total") -> A
     axes.require(forecast, Forecast, ax)
     axes.require_name(quantity, _QUANTITIES)
     cases, edges = forecast.cases, forecast.edges
+    if not isinstance(cases, Cases):
+        raise InputError("This is a model file's forecast. Plot its observations or states.")
     start, width = cases.removal_times[0], edges[1] - edges[0]
     if quantity == "total":
         label = "Cases so far"

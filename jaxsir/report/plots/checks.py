@@ -8,7 +8,7 @@ from jaxsir.numerics.validation import InputError
 from jaxsir.report.plots import axes
 from jaxsir.report.plots.axes import DATA, FAINT, MODEL, Axes
 from jaxsir.report.plots.cases import observed_curve
-from jaxsir.report.words import CHECKS
+from jaxsir.report.words import check_words
 
 
 def plot_check(check: Check, name: str, ax: Axes) -> Axes:
@@ -24,9 +24,7 @@ def plot_check(check: Check, name: str, ax: Axes) -> Axes:
     axes.histogram(ax, values, axes.edges_for(values, low, high, step), "Simulated")
     ax.axvline(observed, color=DATA, linewidth=2, label="Observed")
     axes.scale(ax, "x", is_log=is_log, is_whole=step >= 1)
-    return axes.legend_above(
-        axes.finish(ax, CHECKS[name].heading if name in CHECKS else name, None)
-    )
+    return axes.legend_above(axes.finish(ax, check_words(name).heading, None))
 
 
 def plot_curves(check: Check, ax: Axes) -> Axes:

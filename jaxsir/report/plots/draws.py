@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxsir.analysis.fitting.result import Fit
+from jaxsir.data.observations import Observations
 from jaxsir.report.plots import axes
 from jaxsir.report.plots.axes import CHAINS, CONTRAST, MODEL, Axes
 from jaxsir.report.words import LABELS
@@ -31,7 +32,7 @@ def plot_posterior(fit: Fit, name: str, ax: Axes) -> Axes:
         top = np.clip(before.max(), top, 2 * top)
     ax.set_ylim(-0.015 * top, 1.05 * top)
     axes.scale(ax, "x", is_log=is_log, is_whole=is_whole)
-    return axes.legend_above(axes.finish(ax, LABELS.get(name, name), None))
+    return axes.legend_above(axes.finish(ax, label_of(fit, name), None))
 
 
 def plot_trace(fit: Fit, name: str, ax: Axes) -> Axes:
@@ -42,7 +43,7 @@ def plot_trace(fit: Fit, name: str, ax: Axes) -> Axes:
         ax.plot(kept, chain[kept], color=colour, linewidth=0.55, alpha=0.8)
     axes.scale(ax, "x", is_whole=True)
     axes.scale(ax, "y", is_log=axes.needs_log(values), is_whole=values.dtype.kind != "f")
-    return axes.finish(ax, "Draw", LABELS.get(name, name))
+    return axes.finish(ax, "Draw", label_of(fit, name))
 
 
 def plot_pair(fit: Fit, x: str, y: str, ax: Axes) -> Axes:
@@ -53,7 +54,12 @@ def plot_pair(fit: Fit, x: str, y: str, ax: Axes) -> Axes:
     ax.plot(across, up, "o", color=MODEL, alpha=0.35, markersize=3, markeredgewidth=0)
     for which, values in zip("xy", pair, strict=True):
         axes.scale(ax, which, is_log=axes.needs_log(values), is_whole=values.dtype.kind != "f")
-    return axes.finish(ax, LABELS.get(x, x), LABELS.get(y, y))
+    return axes.finish(ax, label_of(fit, x), label_of(fit, y))
+
+
+def label_of(fit: Fit, name: str) -> str:
+    """A quantity in words. In a model of the user's own, a name may mean anything."""
+    return name if isinstance(fit.cases, Observations) else LABELS.get(name, name)
 
 
 def _draws(fit: Fit, name: str, ax: Axes) -> np.ndarray:

@@ -16,7 +16,7 @@ SLOTS = 64
 CPU_LANES = 128
 
 # The substreams of a block. Its main stream times and chooses its events.
-PERIODS, LATENTS, WHO, LEAPS = range(4)
+PERIODS, LATENTS, WHO, LEAPS, NEXT_BLOCK = range(5)
 # A run's own stream has a substream for each block, and these for its initial cases.
 AGES = 2**31, 2**31 + 1
 
@@ -66,9 +66,9 @@ class Engine:
         return slot.counts
 
 
-def slot_draws(stream: Array) -> tuple[Array, Array]:
+def slot_draws(stream: Array, slots: int = SLOTS) -> tuple[Array, Array]:
     """A uniform and an Exp(1) draw for each slot and lane."""
-    first, second = streams.uniform_rows(stream, SLOTS)
+    first, second = streams.uniform_rows(stream, slots)
     return first, streams.to_exponential(second)
 
 

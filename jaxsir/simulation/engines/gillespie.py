@@ -19,7 +19,7 @@ from jaxsir.models.compartments.structure import Structure
 from jaxsir.numerics.loops import choose
 from jaxsir.numerics.native import computed_once
 from jaxsir.numerics.tables import Table, count_while
-from jaxsir.simulation.engines.engine import Engine, Trace, each_slot, slot_draws
+from jaxsir.simulation.engines.engine import SLOTS, Engine, Trace, each_slot, slot_draws
 from jaxsir.simulation.engines.transmission import Transmission, unfused
 from jaxsir.simulation.state import Limits, State, is_within, may_step, moved, settled
 
@@ -32,6 +32,7 @@ class Gillespie(Engine):
     """The direct method. Each kind of model says how it jumps."""
 
     structure: Structure = field(metadata={"static": True})
+    slots: int = field(default=SLOTS, kw_only=True, metadata={"static": True})
 
     def jumps(self, time: Array, until: Array) -> tuple[Jumps, Array]:
         """How the model jumps from `time` on, and when that changes, or else `until`."""
@@ -57,7 +58,7 @@ class Gillespie(Engine):
             counts = self.after(state.counts, kind)
             return moved(self.structure, state, counts, clock, kind >= 0), None, kind, None
 
-        state, _, trace = each_slot(step, state, None, slot_draws(stream), unroll=2)
+        state, _, trace = each_slot(step, state, None, slot_draws(stream, self.slots), unroll=2)
         rate, has_passed = (
             jump(state.counts, jnp.zeros_like(stop)).rate,
             ~is_within(state.clock, stop),

@@ -97,7 +97,8 @@ class Leaps(Engine):
         )
         if method.is_controlled:
             share = method.tolerance.astype(float)
-            plan = step_size.plan(counts, rates, self.structure.changes, share)
+            people = counts[: -1 - self.structure.tallies]
+            plan = step_size.plan(people, rates, self.structure.changes, share)
         else:
             length = 1 / total_of(rates) if method.follows_rate else method.step.astype(float)
             share, plan = USUAL_TOLERANCE, step_size.Plan([], rates, [], length)

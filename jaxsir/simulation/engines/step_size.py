@@ -36,9 +36,8 @@ class Plan(NamedTuple):
         return total_of(self.leaping) * expected >= _FEWEST_EVENTS
 
 
-def plan(counts: Counts, rates: Sequence[Array], changes: Changes, tolerance: Array) -> Plan:
-    """The plan for the next leap."""
-    people = counts[:-1]
+def plan(people: Counts, rates: Sequence[Array], changes: Changes, tolerance: Array) -> Plan:
+    """The plan for the next leap, from the counts that are no tallies."""
     is_critical = [
         reduce(
             jnp.logical_or,

@@ -75,7 +75,7 @@ class Thinning(Compartments):
         is_sound = jnp.isfinite(total_of(self.model._rates(state.counts, state.clock.time)))
         fails = (state.status == RUNNING) & ~is_sound
         state = state._replace(status=jnp.where(fails, Status.INVALID, state.status))
-        state, _, trace = each_slot(step, state, None, slot_draws(stream))
+        state, _, trace = each_slot(step, state, None, slot_draws(stream, self.slots))
         return self.settled_at(state, limits), None, trace
 
     def settled_at(self, state: State, limits: Limits) -> State:

@@ -1,0 +1,143 @@
+"""The likelihood of a model's ODE, and its maximum by gradients. All error is put down to the laws."""
+
+from dataclasses import replace
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.optimize import minimize
+
+from jaxsir.analysis.observed import search
+from jaxsir.analysis.observed.problem import Problem
+from jaxsir.likelihood.particles.rows import Rows
+from jaxsir.models.observed import laws
+from jaxsir.models.observed.model import ObservedModel
+from jaxsir.numerics.validation import InputError
+from jaxsir.simulation.deterministic import flows
+
+_TRIALS, _STEPS, _STEPS_A_ROW = 400, 4_096, 16
+# A count that the solver cannot tell from 0 would make any case impossible.
+_LEAST_COUNT = 1e-9
+_DIFFERENCE, _LEAST_CURVATURE = 1e-4, 0.25
+
+
+class DeterministicSurface:
+    """A `Surface`."""
+
+    method, particles = "ode", None
+
+    def __init__(self, problem: Problem) -> None:
+        for name, formula in problem.model._form.observations:
+            if getattr(formula.function, "name", None) == "Exact":
+                raise InputError(
+                    f'The ODE\'s counts are not whole, so "{name}" can never be Exact. Give it a '
+                    "Poisson law, or leave out --method ode."
+                )
+        self.problem, self._model = problem, _unrounded(problem.model)
+        first = search.first_tuning(problem)
+        steps = 1.5 * np.random.default_rng(0).standard_normal((_TRIALS, len(first.centre)))
+        trials = first.centre + steps[: _TRIALS if steps.size else 1] @ first.scale
+        heights = self.heights(trials)
+        if not np.isfinite(heights).any():
+            raise InputError(
+                "The ODE gives these data no chance at any values tried, or is too stiff to solve. "
+                "Allow more error, as with a NegativeBinomial law, or leave out --method ode."
+            )
+        self._trials = trials[np.argsort(-heights)][: np.isfinite(heights).sum()]
+        self.centre, self.scale = self._trials[0], first.scale
+
+    def starts(self, count: int) -> np.ndarray:
+        """The best of many draws about the priors."""
+        return self._trials[:count]
+
+    def climbed(self, points: np.ndarray, scales: np.ndarray, is_near: bool) -> np.ndarray:
+        """Where each point ends. It moves only as its scale's columns do."""
+        ends = np.array(list(map(self._climbed, points, scales)))
+        if not is_near:
+            self._fit_scale(ends[self.heights(ends).argmax()])
+        return ends
+
+    def _climbed(self, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        def loss(move: np.ndarray) -> tuple[float, np.ndarray]:
+            height, slope = self._at(point + scale @ move)
+            return (-height, -slope @ scale) if height > -np.inf else (1e100, 0 * move)
+
+        found = minimize(loss, np.zeros(len(point)), jac=True, method="L-BFGS-B", tol=1e-11)
+        return point + scale @ found.x
+
+    def _fit_scale(self, point: np.ndarray) -> None:
+        moves = _DIFFERENCE * np.eye(len(point))
+        bends = np.array([self._at(point - move)[1] - self._at(point + move)[1] for move in moves])
+        values, axes = np.linalg.eigh((bends + bends.T) / (4 * _DIFFERENCE))
+        self.scale = axes / np.sqrt(np.maximum(values, _LEAST_CURVATURE))
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        """The log likelihood at each."""
+        return np.array([self._at(point)[0] for point in points])
+
+    def measured(self, point: np.ndarray) -> tuple[float, float, float]:
+        """The same, with no error."""
+        return self._at(point)[0], 0.0, 0.0
+
+    def _at(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        slope, height = jax.device_get(
+            _slope_and_height(point, self._model, self.problem.filter.rows)
+        )
+        is_sound = np.isfinite(height) and np.isfinite(slope).all()
+        return (float(height), slope) if is_sound else (-np.inf, np.zeros_like(point))
+
+
+def _unrounded(model: ObservedModel) -> ObservedModel:
+    """With no `round` in the initial counts, where it would hide their gradient."""
+
+    def smooth(formula: Any) -> Any:
+        if (steps := getattr(formula.function, "steps", None)) is None:
+            return formula
+        kept = tuple(step for step in steps if step != (jnp.round, 1))
+        return formula._replace(function=replace(formula.function, steps=kept))
+
+    leaves, form = model.tree_flatten()
+    initial = tuple((name, smooth(formula)) for name, formula in form.initial)
+    return ObservedModel.tree_unflatten(replace(form, initial=initial), leaves)
+
+
+def _log_likelihood(point: Array, model: ObservedModel, rows: Rows) -> Array:
+    known = model._all(model._space.values(point))
+    solved, ends = model._tallied(known, model._counts(known)), rows.starts + rows.lengths
+    first, changes = flows.start_of(solved), flows.changes_of(solved)
+    solution: Any = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda time, state, _: flows.rates(solved, time, state) @ changes),
+        diffrax.Tsit5(),
+        t0=0.0,
+        t1=ends[-1],
+        dt0=ends[-1] * 1e-4,
+        y0=first,
+        saveat=diffrax.SaveAt(ts=ends),
+        stepsize_controller=diffrax.ClipStepSizeController(
+            diffrax.PIDController(1e-8, 1e-10), ends
+        ),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=_STEPS + _STEPS_A_ROW * len(ends),
+        throw=False,
+    )
+    people = len(model.compartments)
+    counts = solution.ys.at[1:, people:].add(-solution.ys[:-1, people:])
+
+    def of_row(counts: Array, time: Array, seen: Array) -> Array:
+        each = model._laws(known, jnp.maximum(counts, _LEAST_COUNT), time)
+        densities = jnp.stack(list(map(laws.log_density, each, jnp.nan_to_num(seen))))
+        return jnp.where(jnp.isnan(seen), 0, densities).sum()
+
+    return jnp.where(
+        (first >= 0).all(), jax.vmap(of_row)(counts, ends, rows.values).sum(), -jnp.inf
+    )
+
+
+@jax.jit
+def _slope_and_height(point: Array, model: ObservedModel, rows: Rows) -> tuple[Array, Array]:
+    if not len(point):
+        return point, _log_likelihood(point, model, rows)
+    return jax.jacfwd(lambda at: (_log_likelihood(at, model, rows),) * 2, has_aux=True)(point)

@@ -1,0 +1,221 @@
+"""The best of several climbs, and a profile interval for each quantity.
+
+A profile holds one quantity at each of a row of values, and climbs in the other directions. A
+derived quantity is held along the tangent of its contour, which is exact for a product of powers.
+Noisy heights are smoothed, and the cut-off is lowered for the error in the place of their maximum
+(Ionides, Breto, Park, Smith and King 2017).
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from jaxsir.analysis.estimation.result import Estimate
+from jaxsir.analysis.observed.fitted import fitted_model
+from jaxsir.analysis.observed.problem import Problem
+from jaxsir.analysis.progress import progress_bar
+from jaxsir.models.observed.model import ObservedModel
+from jaxsir.models.periods import support
+
+_STARTS, _FINALISTS = 8, 8
+# Half the 95% point of a chi-square with one degree of freedom.
+_DROP = 1.9207
+# In standard errors: the first places, and those added in turn on a side that has not fallen.
+_OFFSETS, _FURTHER = np.linspace(-3, 3, 13), ((3.7, 4.5), (5.5, 7.0), (9.0, 12.0))
+_NEIGHBOURS = 8
+
+
+class Surface(Protocol):
+    """A likelihood over the coordinates of a problem's unknowns.
+
+    Attributes:
+        centre, scale: Roughly where it is highest, and a square root of its covariance there.
+    """
+
+    problem: Problem
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @property
+    def method(self) -> str:
+        """As `Estimate` names it."""
+
+    @property
+    def particles(self) -> int | None:
+        """Those of any filter."""
+
+    def starts(self, count: int) -> np.ndarray:
+        """Up to so many points to climb from."""
+
+    def climbed(self, points: np.ndarray, scales: np.ndarray, is_near: bool) -> np.ndarray:
+        """Where each point ends. It moves only as its scale's columns do."""
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        """The log likelihood at each, which may have Monte Carlo error."""
+
+    def measured(self, point: np.ndarray) -> tuple[float, float, float]:
+        """It afresh and more finely, its standard error, and the variance of one evaluation."""
+
+
+class Profile(NamedTuple):
+    """At ascending offsets from the first maximum, in standard errors."""
+
+    offsets: np.ndarray
+    points: np.ndarray
+    heights: np.ndarray
+
+
+@jax.jit
+def _quantities(model: ObservedModel, point: jax.Array) -> tuple[dict, dict]:
+    def at(point: jax.Array) -> dict[str, jax.Array]:
+        return {k: jnp.asarray(v, float) for k, v in model._all(model._space.values(point)).items()}
+
+    return at(point), jax.jacfwd(at)(point) if len(point) else {}
+
+
+def profiled(surface: Surface, progress: bool | None) -> Estimate:
+    """The estimate."""
+    model, best = surface.problem.model, surface.centre
+    fitted, doubts = fitted_model(surface.problem, None), list(surface.problem.data.warnings)
+    free = [name for name in fitted.quantities if name not in fitted.held]
+    profiles: dict[str, Profile] = {}
+    if len(best):
+        with progress_bar("Climbing, and profiling", 2 + len(free), progress) as report:
+            starts = surface.starts(_STARTS)
+            ends = surface.climbed(starts, np.stack([surface.scale] * len(starts)), False)
+            heights = surface.heights(ends)
+            best = ends[heights.argmax()]
+            doubts += _on_starts(heights)
+            report(2)
+            slopes = jax.device_get(_quantities(model, best)[1])
+            for name in free:
+                profiles[name] = _profile(surface, best, slopes[name].astype(float))
+                report(1)
+            points = np.vstack([ends, *(each.points for each in profiles.values())])
+            heights = np.hstack([heights, *(each.heights for each in profiles.values())])
+            # The highest of many noisy heights owes much to luck, so the leaders are measured again.
+            leaders = points[np.argsort(-heights)[:_FINALISTS]]
+            best = leaders[sum(surface.heights(leaders) for _ in range(3)).argmax()]  # type: ignore[union-attr]
+    height, error, variance = surface.measured(best)
+    found, slopes = jax.device_get(_quantities(model, best))
+    values = {name: float(found[name]) for name in fitted.quantities}
+    intervals, errors = (
+        {name: (value, value) for name, value in values.items()},
+        dict.fromkeys(values, 0.0),
+    )
+    for name, profile in profiles.items():
+        ends = [
+            np.nan if at is None else float(_quantities(model, at)[0][name])
+            for at in _ends(profile, error > 0)
+        ]
+        if open_sides := [
+            side for side, end in zip(("below", "above"), ends, strict=True) if math.isnan(end)
+        ]:
+            doubts.append(
+                f"The data do not bound {name} from {' or '.join(open_sides)}, so its estimate "
+                "means little. Hold it with --prior, or give what you know to jaxsir fit."
+            )
+        limits = support.bounds(model.priors[name]) if name in model.priors else ends
+        low, high = np.where(np.isnan(ends), np.asarray(limits, float), ends)
+        intervals[name] = (
+            float(np.minimum(low, values[name])),
+            float(np.maximum(high, values[name])),
+        )
+        errors[name] = float(np.linalg.norm(slopes[name] @ surface.scale))
+    if variance > 2:
+        doubts.append("The likelihood is noisy, so its maximum is rough. Raise --particles.")
+    if surface.method == "ode":
+        doubts.append(
+            "This is a deterministic fit. It leaves out all chance in the epidemic itself, so its "
+            "intervals are too narrow, and its likelihood is not that of the stochastic model."
+        )
+    return Estimate(
+        values,
+        errors,
+        surface.scale @ surface.scale.T,
+        height,
+        fitted.priors_in_words(),
+        (*doubts, *fitted.doubts_of_data()),
+        surface.method,
+        intervals,
+        error,
+        variance,
+        surface.particles,
+    )
+
+
+def _on_starts(heights: np.ndarray) -> Iterator[str]:
+    if (near := int(np.sum(heights > heights.max() - 1))) < min(3, len(heights)):
+        yield (
+            f"Only {near} of {len(heights)} starts came near the best likelihood, so there may be a "
+            "higher one. Try another --seed, or priors that start the search elsewhere."
+        )
+
+
+def _profile(surface: Surface, best: np.ndarray, slope: np.ndarray) -> Profile:
+    along = slope @ surface.scale
+    along /= np.linalg.norm(along) or np.inf
+    direction = surface.scale @ along
+    across = surface.scale - np.outer(direction, along)
+
+    def at(offsets: np.ndarray, starts: np.ndarray) -> Profile:
+        points = surface.climbed(starts, np.stack([across] * len(starts)), True)
+        return Profile(offsets, points, surface.heights(points))
+
+    profile = at(_OFFSETS, best + np.outer(_OFFSETS, direction))
+    for further in map(np.array, _FURTHER):
+        for end, sign in ((0, -1), (-1, 1)):
+            if profile.heights[end] > profile.heights.max() - 1.5 * _DROP:
+                moves = np.outer(sign * further - profile.offsets[end], direction)
+                more = at(sign * further, profile.points[end] + moves)
+                both = Profile._make(map(np.concatenate, zip(profile, more, strict=True)))
+                profile = Profile._make(each[both.offsets.argsort()] for each in both)
+    return profile
+
+
+def _ends(profile: Profile, is_noisy: bool) -> list[np.ndarray | None]:
+    """The points at which the profile falls by the cut-off on each side, if it does."""
+    grid = np.linspace(*profile.offsets[[0, -1]], 2_001)
+    # How far a cliff falls says nothing of where it is.
+    heights, drop = np.maximum(profile.heights, profile.heights.max() - 6 * _DROP), _DROP
+    if is_noisy:
+        curve, drop = _smoothed(profile.offsets, heights, grid)
+    else:
+        depths = np.sqrt(heights.max() - heights) * np.sign(
+            np.arange(len(heights)) - heights.argmax()
+        )
+        curve = -(PchipInterpolator(profile.offsets, depths)(grid) ** 2)
+    inside = np.flatnonzero(curve >= curve.max() - drop)[[0, -1]]
+    return [
+        np.array([np.interp(grid[place], profile.offsets, axis) for axis in profile.points.T])
+        if 0 < place < len(grid) - 1
+        else None
+        for place in inside
+    ]
+
+
+def _smoothed(
+    offsets: np.ndarray, heights: np.ndarray, grid: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Local quadratics at the grid, and the cut-off that allows for their error."""
+
+    def smoother(place: float) -> np.ndarray:
+        """From the heights to the level, slope and bend there."""
+        distances = np.abs(offsets - place)
+        roots = np.sqrt(np.maximum(1 - (distances / np.sort(distances)[_NEIGHBOURS]) ** 3, 0) ** 3)
+        return np.linalg.pinv(np.vander(offsets - place, 3, True) * roots[:, None]) * roots
+
+    levels = np.array([smoother(place)[0] for place in offsets])
+    near, left = heights > heights.max() - 3 * _DROP, np.eye(len(offsets)) - levels
+    noise = np.sum((left @ heights)[near] ** 2) / np.sum(left[near] ** 2)
+    coarse = grid[::20]
+    curve = PchipInterpolator(coarse, [smoother(place)[0] @ heights for place in coarse])(grid)
+    _, slope, bend = smoother(grid[curve.argmax()])
+    # The maximum's place has the variance of the slope over (2 bend)^2. A level top has no place.
+    widening = 2 * _DROP * noise * (slope @ slope) / (4 * max(-bend @ heights, 1e-12))
+    return curve, _DROP + min(widening, 4 * math.sqrt(noise))

@@ -1,0 +1,123 @@
+"""Saying why a filter died or failed: at which row, what was seen, and what the model expected."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsir.analysis.observed.chains import Keys
+from jaxsir.analysis.observed.problem import Problem
+from jaxsir.data.cases import Cases
+from jaxsir.data.times.clock import Clock
+from jaxsir.likelihood.particles.filter import Filter
+from jaxsir.mcmc.particles.kernel import ParticleInfo
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.wording import counted, number
+from jaxsir.simulation.results import Status
+
+
+def why_none_lived(keys: Keys, problem: Problem, info: ParticleInfo) -> str:
+    """The message for filters of which next to none reached the end."""
+    stopped = np.flatnonzero(~np.isfinite(info.log_likelihood))
+    # The row that stops the most of those that came far.
+    far = stopped[info.rows[stopped] >= np.median(info.rows[stopped])]
+    usual = far[info.rows[far] == np.bincount(info.rows[far]).argmax()]
+    return why_it_stopped(keys, problem, info.point[usual[0]])
+
+
+def why_it_stopped(keys: Keys, problem: Problem, point: np.ndarray) -> str:
+    """The message for a filter at this point, which is run again to find out."""
+    made = problem.filter
+    for stream in keys.take(20):
+        found = jax.device_get(_examined(stream, made, point))
+        if not np.isfinite(found["log_likelihood"]):
+            break
+    values = ", ".join(f"{name} = {number(value)}" for name, value in found["values"].items())
+    row, where = int(found["row"]), f"With {values}, " * bool(values)
+    if found["status"] == Status.INVALID:
+        structure = made.model._form.structure
+        parts = [f'the rate of "{name}"' for name in structure.transitions]
+        parts += [f'the law of "{name}"' for name in made.model.columns]
+        failed = [part for part, flag in zip(parts, found["failed"], strict=True) if flag]
+        return (
+            f"{_place(problem, row)}: {where or 'Here '}{' and '.join(failed) or 'a rate'} became "
+            "negative, undefined or too large. Rewrite it so that it makes sense at all the counts "
+            "that can be reached, or narrow the priors."
+        )
+    if found["status"]:
+        return (
+            f"{_place(problem, row)}: {where or 'Here '}the model had too many events or people to "
+            "simulate. Narrow the priors, or use --method tau-leap."
+        )
+    return f"All {made.particles:,} particles died. {_on_death(problem, row, found, where)}"
+
+
+def _on_death(problem: Problem, row: int, found: dict, where: str) -> str:
+    made, data = problem.filter, problem.data
+    if row == made.rows.count:
+        return (
+            f"{where or 'Here '}the model expects more cases after the last, and the outbreak is "
+            "taken to be over. If it may not be, pass --until T. Otherwise try a higher --particles."
+        )
+    if not found["is_possible"]:
+        return f"{where or 'Here '}an initial count is negative or not whole. Narrow the priors."
+    seen = []
+    for place, name in enumerate(made.model.columns):
+        if not np.isnan(value := made.rows.values[row, place]):
+            low, high = np.nanquantile(
+                found["expected"][:, place], [0.025, 0.975], method="nearest"
+            )
+            expected = number(low) if low == high else f"{number(low)} to {number(high)}"
+            seen.append(f'"{name}" is {value:,.10g}, and the model expected {expected}')
+    cure = (
+        "Check that row and the initial counts, widen the priors, or allow more error, as with a "
+    )
+    cure += "NegativeBinomial law"
+    if isinstance(data, Cases):
+        cure = (
+            "Check those cases, count in wider intervals with --resolution, or add --noise estimate"
+        )
+    best = f" That was the best that was found: {where.lower()[:5]}{where[5:-2]}." * bool(where)
+    return f"{_place(problem, row)}: {'; '.join(seen)}.{best} {cure}. Or raise --particles."
+
+
+def _place(problem: Problem, row: int) -> str:
+    data, rows = problem.data, problem.filter.rows
+    if not isinstance(data, Cases):
+        return f"At {data._places[row]} ({data._show(data.times[row])})"
+    if row == rows.count:
+        return "After the last case"
+    time = data.removal_times[0] + rows.starts[row] + rows.lengths[row] - data.resolution
+    shown = "time " * (data.origin is None) + Clock(data.origin).show(time, data.resolution)
+    return f"In the interval from {shown}" if data.resolution else f"At {shown}"
+
+
+def on_rejections(problem: Problem, info: ParticleInfo, keys: Keys) -> list[str]:
+    """A warning if any of a chain's proposals could not be simulated."""
+    if not (failed := info.status != 0).any():
+        return []
+    return [
+        f"{counted(failed.sum(), 'proposal')} of {failed.size:,} could not be simulated, and such "
+        f"values are left out of the posterior. {why_it_stopped(keys, problem, info.point[failed][0])}"
+    ]
+
+
+@jax.jit
+def _examined(stream: Array, made: Filter, point: Array) -> dict:
+    """Filter until it stops, and take that row again with no regard to the data."""
+    values = made.model._space.values(point)
+    run, swarm = made.run(stream, values), made.swarm(made.model._all(values))
+    row = jnp.minimum(run.rows, made.rows.count - 1)
+    start, length = made.rows.starts[row], made.rows.lengths[row]
+    moved = swarm.freely(streams.substream(stream, 9), run.particles, start, length, True)
+    rates = swarm.rates(moved.counts, moved.time)
+    densities = swarm.log_densities(moved.counts, start + length, made.rows.values[row])
+    return {
+        "values": values,
+        "log_likelihood": run.log_likelihood,
+        "row": run.rows,
+        "status": run.status,
+        "is_possible": swarm.first()[1].any(),
+        "failed": jnp.stack([~(each < jnp.inf).all() for each in (*rates, *densities)]),
+        "expected": swarm.drawn(streams.to_key(stream), moved.counts, start + length),
+    }

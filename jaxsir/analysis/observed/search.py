@@ -1,0 +1,136 @@
+"""Finding where the posterior lies, and how many particles it needs, with no help from the user.
+
+Each round filters at independent draws of a Student t, and refits that to their importance
+weights. It starts from the priors, and as it works on many points at once, filters that die do it
+no harm.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsir.analysis.observed.chains import Keys, Runner
+from jaxsir.analysis.observed.failures import why_none_lived
+from jaxsir.analysis.observed.problem import Problem
+from jaxsir.analysis.progress import progress_bar
+from jaxsir.mcmc.particles.proposal import ParticleTuning, improved
+from jaxsir.models.observed.priors import Space
+from jaxsir.numerics.validation import InputError
+
+FEWEST_PARTICLES = 128
+_MOST_ROUNDS, _REPEATS = 40, 48
+# The search stops adding particles once a filter takes this many through a row in all.
+_MOST_WORK = 2**22
+# Beyond this, the variance says little of what it would be with more particles.
+_USABLE_VARIANCE = 3.0
+_GUESS_SPREAD = 1.0
+_PRIOR_DRAWS = 2_000
+
+_log_prior = jax.jit(lambda space, points: space.log_density(points.T))
+_point = jax.jit(Space.point)
+
+
+class Found(NamedTuple):
+    """A proposal, and the variance of the log likelihood at its centre, for the runner's filter."""
+
+    runner: Runner
+    tuning: ParticleTuning
+    variance: float
+
+
+def first_tuning(problem: Problem) -> ParticleTuning:
+    """The priors' own moments or, where the guess says more, a spread about that."""
+    space = problem.model._space
+    drawn = space.sample(_PRIOR_DRAWS)
+    points = np.asarray(_point(space, drawn), float).reshape(len(drawn), _PRIOR_DRAWS)
+    low, centre, high = np.nanquantile(points.clip(-1e30, 1e30), [0.16, 0.5, 0.84], axis=1)
+    spread = (high - low) / 2
+    guessed = {name: np.full(_PRIOR_DRAWS, problem.guess.get(name, np.nan)) for name in drawn}
+    guess = np.asarray(_point(space, guessed), float).reshape(points.shape)[:, 0]
+    is_taken = np.isfinite(guess) & (spread > _GUESS_SPREAD / 2)
+    centre, spread = np.where(is_taken, guess, centre), np.where(is_taken, _GUESS_SPREAD, spread)
+    return ParticleTuning(centre, np.diag(spread), 0.0)
+
+
+def searched(
+    keys: Keys,
+    problem: Problem,
+    tuning: ParticleTuning,
+    progress: bool | None,
+    log_prior: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Found:
+    """A proposal that suits the likelihood times `log_prior`, which by default is the model's."""
+    runner, size = Runner(problem), len(tuning.centre)
+    count, best, stalled, settled = max(192, 48 * size) if size else 0, (-1, -np.inf), 0, 0
+    label = "Compiling, and searching for the values that fit"
+    with progress_bar(label, 0, progress):
+        for _ in range(_MOST_ROUNDS):
+            if size:
+                info = runner.independent(keys, tuning, count)
+                priors = _log_prior(problem.model._space, info.point)
+                if log_prior is not None:
+                    priors = np.where(np.isfinite(priors), log_prior(info.point), -np.inf)
+                tuning, power = jax.device_get(
+                    improved(info.point, info.log_likelihood, info.rows, priors, tuning)
+                )
+                settled = settled + 1 if power == 1 else 0
+                level = _level(info.rows, info.log_likelihood)
+                has_gained = level[0] > best[0] or level[1] > best[1] + 0.5
+                best, stalled = max(best, level), 0 if has_gained else stalled + 1
+                if settled < 2 and stalled < 2:
+                    continue
+            variance = _variance(keys, runner, tuning)
+            more = _affordable(runner.problem, 4 * runner.problem.filter.particles)
+            is_done = variance < _USABLE_VARIANCE or (settled and variance < np.inf)
+            if is_done or more == runner.problem.filter.particles:
+                break
+            runner, stalled = Runner(problem.with_particles(more)), 0
+        else:
+            variance = _variance(keys, runner, tuning)
+        if variance == np.inf:
+            info = runner.independent(keys, tuning, max(count, _REPEATS))
+            if np.isfinite(info.log_likelihood).mean() < 0.05:
+                raise InputError(why_none_lived(keys, runner.problem, info))
+    return Found(runner, tuning, variance)
+
+
+def with_variance(keys: Keys, found: Found, wanted: float, fewest: int = 1) -> Found:
+    """`found`, with a power of two of particles that brings the variance to `wanted` or less."""
+    while True:
+        runner, tuning, variance = found
+        now = runner.problem.filter.particles
+        needed = now * min(variance / wanted, 16)
+        particles = _affordable(runner.problem, 2 ** math.ceil(math.log2(max(needed, fewest))))
+        # Fewer would not repay their compilation.
+        if now / 4 < particles <= now:
+            return found
+        runner = Runner(runner.problem.with_particles(particles))
+        found = Found(runner, tuning, _variance(keys, runner, tuning))
+        if found.variance < 2 * wanted or particles < now:
+            return found
+
+
+def _affordable(problem: Problem, particles: int) -> int:
+    made = problem.filter
+    if problem.has_own_particles:
+        return made.particles
+    most = 2 ** int(math.log2(_MOST_WORK / max(made.rows.count, 32)))
+    return int(np.clip(particles, FEWEST_PARTICLES, max(most, made.particles)))
+
+
+def _level(rows: np.ndarray, log_likelihoods: np.ndarray) -> tuple[int, float]:
+    """How well the better points of a round did."""
+    values = np.nan_to_num(log_likelihoods, nan=-np.inf, neginf=-np.inf)
+    return tuple(np.quantile(each, 0.85, method="lower") for each in (rows, values))  # type: ignore[return-value]
+
+
+def _variance(keys: Keys, runner: Runner, tuning: ParticleTuning) -> float:
+    """Of the log likelihood at the centre. Filters that die count as a relative variance would."""
+    (values,) = runner.repeated(keys, tuning.centre[None], _REPEATS).log_likelihood
+    living = values[np.isfinite(values)].astype(float)
+    if len(living) < _REPEATS / 4:
+        return np.inf
+    return float(living.var(ddof=1)) + 4 * (_REPEATS / len(living) - 1)

@@ -1,0 +1,79 @@
+"""`jaxsir estimate`."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import jaxsir
+from jaxsir.analysis.fit_options import FitOptions
+from jaxsir.analysis.summary import Summary
+from jaxsir.cli import common, fit_output, saved_fits
+from jaxsir.cli.common import AsJson, Seed
+from jaxsir.cli.flags import MODEL_OPTIONS, DataFlags, ModelFlags, Start, option, with_flags
+from jaxsir.numerics.stopwatch import stopwatch
+from jaxsir.numerics.validation import InputError
+
+_LABELS = {
+    "exact": "the exact likelihood, with intervals from its curvature",
+    "particle": "iterated filtering, with profile intervals that allow for Monte Carlo error",
+    "ode": "DETERMINISTIC, by the model's ODE, with profile intervals",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimateFlags(ModelFlags, DataFlags):
+    """What to read, and the model."""
+
+    fitting: Annotated[FitOptions, MODEL_OPTIONS]
+    start: Start = None
+
+
+@with_flags
+def estimate(
+    flags: EstimateFlags,
+    *,
+    filters: Annotated[
+        int | None, option("K", "The filters that give the likelihood at the estimate.")
+    ] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Find the values that fit best, with intervals. With none free, give the likelihood.
+
+    For a model file, --method ode gives a quick deterministic fit.
+    """
+    if saved_fits.is_saved(flags.source):
+        raise InputError(f"{flags.source} is already fitted. Give estimate the data.")
+    key, options = common.key_of(seed), flags.options()
+    data = flags.read(options, flags.start)
+    keywords = {name: getattr(options, name) for name in (*MODEL_OPTIONS, "priors", "progress")}
+    with stopwatch() as seconds:
+        result = jaxsir.estimate(data, key=key, filters=filters, **keywords)
+    table = Summary(
+        (name, {"estimate": row["value"], "lower": row["lower"], "upper": row["upper"]})
+        for name, row in result.summary().items()
+    )
+    if as_json:
+        names = ("log_likelihood", "log_likelihood_error", "log_likelihood_variance", "method")
+        figures = {name: getattr(result, name) for name in (*names, "particles", "priors")}
+        shared = {"seed": seed, "warnings": list(result.warnings), "seconds": seconds}
+        common.print_json({"parameters": table} | figures | shared)
+    else:
+        print(f"Data:    {flags.source}: {data}\n{_as_text(result, table, options)}")
+    common.print_notes(result.warnings, seconds, data)
+
+
+def _as_text(result: jaxsir.Estimate, table: Summary, options: FitOptions) -> str:
+    is_free = any(result.standard_errors.values())
+    lines = [f"Method:  {_LABELS[result.method]}"] * (is_free or result.method == "ode")
+    height = f"Log likelihood: {result.log_likelihood:.3f}"
+    if result.particles is not None:
+        events = fit_output.on_events(options.method, options.step)
+        lines.append(f"Filter:  {result.particles:,} particles, {events}")
+        height += f", with a Monte Carlo error of {result.log_likelihood_error:.3f}"
+    if result.priors:
+        role = (
+            "this is the posterior's mode" if result.method == "exact" else "they give only ranges"
+        )
+        is_drawn_on = not all(text.startswith("fixed") for text in result.priors.values())
+        lines.append(f"Priors:  {fit_output.on_priors(result.priors)}{f' ({role})' * is_drawn_on}")
+    return "\n".join([*lines, *["", str(table)] * bool(table), "", height])

@@ -1,0 +1,221 @@
+"""The particle filter (Gordon, Salmond and Smith 1993).
+
+Many copies of the hidden state are simulated to the next row, weighted by the chance of what was
+seen there, and resampled by those weights. The product of the mean weights is an unbiased estimate
+of the likelihood (Del Moral 2004). One particle's line of descent is a draw of the hidden path.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+from jaxsir.likelihood.particles import guidance
+from jaxsir.likelihood.particles.first_record import is_noisy, next_record
+from jaxsir.likelihood.particles.propagation import Swarm
+from jaxsir.likelihood.particles.rows import Rows
+from jaxsir.models.compartments.jumps import Counts, total_of
+from jaxsir.models.observed.model import ObservedModel
+from jaxsir.numerics.loops import get, in_lockstep, put
+from jaxsir.numerics.random import streams
+from jaxsir.numerics.tables import count_while, gather
+from jaxsir.simulation.methods import Method
+from jaxsir.simulation.results import Status
+
+_ROWS, _BEFORE, _AFTER, _CHOICE = range(4)
+_MOVE, _RESAMPLE, _WANDER = range(3)
+# Weights are rounded to whole shares of this, so that their running total never falls.
+_SHARES = 2**30
+
+# From a stream and what each particle carries, to what it carries next and its parameters.
+Wander = Callable[[Array, Any], tuple[Any, dict[str, Array]]]
+
+
+class Pass(NamedTuple):
+    """One run of a filter.
+
+    Attributes:
+        log_likelihood: `-inf` if all the particles died, and NaN if any failed.
+        shares: Each row's part of it, and then that of there being nothing more. After a row at
+            which the filter stopped, they are 0.
+        rows: How many were passed. An outbreak's end counts as one.
+        status: 0, or the `Status` of a particle that failed.
+        path: One particle's counts, with axes (row, count), if they were kept.
+        last: Its counts at the last row, or when the outbreak ended.
+        particles: Everyone's counts before the last row that was tried.
+        carried: What wandering parameters came to.
+    """
+
+    log_likelihood: Array
+    shares: Array
+    rows: Array
+    status: Array
+    path: Array | None
+    last: Array
+    particles: Counts
+    carried: Any
+
+
+class _Carry(NamedTuple):
+    row: Array
+    counts: Counts
+    carried: Any
+    known: dict[str, Array]
+    is_alive: Array
+    status: Array
+    shares: Array
+    history: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Filter:
+    """A model, some data, and how to filter them."""
+
+    model: ObservedModel
+    rows: Rows
+    method: Method
+    particles: int = field(metadata={"static": True})
+    keeps_path: bool = field(default=True, metadata={"static": True})
+
+    def run(
+        self,
+        stream: Array,
+        values: dict[str, Array],
+        wander: Wander | None = None,
+        carried: Any = (),
+    ) -> Pass:
+        """Filter at these values. With `wander`, each particle has its own, which change by row."""
+
+        def whole(*arguments: Any) -> Pass:
+            return _run(*arguments, wander)
+
+        arguments = jax.tree.map(jnp.asarray, (self, stream, values, carried))
+        # One filter fills a CPU's lanes.
+        return (whole if in_lockstep() else sequential_vmap(whole))(*arguments)
+
+    def swarm(self, known: dict[str, Array]) -> Swarm:
+        """The particles' model at these values."""
+        return Swarm(self.model, self.method, known, self.particles)
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether particles are steered to exact counts."""
+        return self.method.name == "exact" and bool(guidance.deductions(self.model._form))
+
+
+def resampled(stream: Array, log_weights: Array) -> tuple[Array, Array]:
+    """The log of the mean weight, and each new particle's parent, by systematic resampling."""
+    size, highest = len(log_weights), log_weights.max()
+    weights = jnp.exp(log_weights - jnp.where(highest > -jnp.inf, highest, 0))
+    total = weights.sum()
+    passed = jnp.cumsum((weights * (_SHARES / total)).astype(jnp.int32), dtype=jnp.int32)
+    uniform, _ = streams.uniforms(stream, jnp.int32(0))
+    marks = ((jnp.arange(size, dtype=float) + uniform) * (passed[-1] / size)).astype(jnp.int32)
+    marks = jnp.minimum(marks, passed[-1] - 1)
+    parents = count_while(lambda place: gather(passed, place) <= marks, size - 1, (size,))
+    return highest + jnp.log(total / size), parents
+
+
+def _run(
+    self: Filter, stream: Array, values: dict[str, Array], carried: Any, wander: Wander | None
+) -> Pass:
+    rows, size = self.rows, self.particles
+    swarm, capacity = self.swarm(self.model._all(values)), len(self.rows.starts)
+    counts, is_possible = swarm.first()
+    first_weights, status = jnp.where(is_possible, 0.0, -jnp.inf), jnp.int32(0)
+    first_length, seen = rows.lengths[0], rows.values
+    if rows.width is not None:
+        own = streams.substream(stream, _BEFORE)
+        phase = rows.width * streams.uniforms(own, jnp.arange(size, dtype=jnp.int32))[0]
+        found = next_record(streams.substream(own, 0), swarm, counts, rows.width, phase)
+        counts, first_length, status = found.counts, found.left, found.status.max()
+        log_width = 0.0 if rows.is_pinned else jnp.log(rows.width)
+        first_weights = jnp.where(found.is_recorded, log_width - found.log_chance, -jnp.inf)
+        if not is_noisy(swarm):
+            counts, seen = swarm.cleared(counts), seen.at[0].add(-1)
+
+    def one_row(carry: _Carry) -> _Carry:
+        row, own = carry.row, streams.substream(streams.substream(stream, _ROWS), carry.row)
+        swarm = self.swarm(carry.known)
+        start, length, wanted = (get(each, row) for each in (rows.starts, rows.lengths, seen))
+        before, end = jnp.where(row == 0, first_weights, 0), start + length
+        length, going = jnp.where(row == 0, first_length, length), before > -jnp.inf
+        moving = streams.substream(own, _MOVE)
+        if self.is_guided:
+            moved = swarm.towards(moving, carry.counts, wanted, length, going, rows.is_pinned)
+        else:
+            moved = swarm.freely(moving, carry.counts, start, length, going)
+        density = total_of(swarm.log_densities(moved.counts, end, wanted))
+        failure = jnp.where(going & ~(density < jnp.inf), Status.INVALID, moved.status).max()
+        share, parents = resampled(
+            streams.substream(own, _RESAMPLE), before + moved.log_weights + density
+        )
+        is_alive = (share > -jnp.inf) & (failure == 0)
+        counts, carried = jax.tree.map(
+            lambda leaf: gather(leaf, parents), (swarm.cleared(moved.counts), carry.carried)
+        )
+        known, history = carry.known, carry.history
+        if wander is not None:
+            carried, values = wander(streams.substream(own, _WANDER), carried)
+            known = self.model._all(values)
+        if self.keeps_path:
+            history = tuple(map(put, history, [row] * len(history), (*moved.counts, parents)))
+        counts = tuple(
+            jnp.where(is_alive, *pair) for pair in zip(counts, carry.counts, strict=True)
+        )
+        status, shares = failure.astype(jnp.int32), put(carry.shares, row, share)
+        return _Carry(row + is_alive, counts, carried, known, is_alive, status, shares, history)
+
+    history = None
+    if self.keeps_path:
+        history = tuple(jnp.zeros((capacity, size), each.dtype) for each in (*counts, status))
+    first = _Carry(
+        jnp.int32(0),
+        counts,
+        carried,
+        swarm.known,
+        status == 0,
+        status,
+        jnp.zeros(capacity + 1),
+        history,
+    )
+    last = lax.while_loop(lambda carry: carry.is_alive & (carry.row < rows.count), one_row, first)
+
+    final, weights, shares, status = last.counts, jnp.zeros(size), last.shares, last.status
+    if rows.is_over:
+        swarm, own = self.swarm(last.known), streams.substream(stream, _AFTER)
+        alive = tuple(jnp.where(last.is_alive, count, 0) for count in final)
+        found = next_record(own, swarm, alive, rows.width, jnp.zeros(()))
+        final, status = found.counts, jnp.maximum(status, found.status.max())
+        weights = jnp.where(found.is_recorded, -jnp.inf, 0)
+    share, parents = resampled(streams.substream(stream, _CHOICE), weights)
+    shares = shares.at[rows.count].set(share)
+    word, _ = streams.words(streams.substream(stream, _CHOICE), jnp.int32(1))
+    chosen = parents[streams.high_word(word, jnp.uint32(size))]
+    return Pass(
+        log_likelihood=jnp.where(status == 0, shares.sum(), jnp.nan),
+        shares=shares,
+        rows=last.row + (rows.is_over & last.is_alive & (share > -jnp.inf)),
+        status=status,
+        path=None if history is None else _traced_back(last.history, chosen, rows.count),
+        last=jnp.stack([count[chosen] for count in final]),
+        particles=last.counts,
+        carried=jax.tree.map(lambda leaf: gather(leaf, parents), last.carried),
+    )
+
+
+def _traced_back(history: tuple[Array, ...], chosen: Array, count: Array) -> Array:
+    *counts, parents = history
+
+    def earlier(particle: Array, row: Array) -> tuple[Array, Array]:
+        particle = jnp.where(row < count, parents[row, particle], particle)
+        return particle, particle
+
+    rows = jnp.arange(len(parents), dtype=jnp.int32)
+    _, line = lax.scan(earlier, chosen, rows, reverse=True)
+    return jnp.stack([gather(each, rows, line) for each in counts], 1)

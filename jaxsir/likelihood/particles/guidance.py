@@ -1,0 +1,65 @@
+"""Steering particles to counts that must be met exactly.
+
+Exact observations may say how often a transition fired in a row: directly, or as the fall in S
+gives the infections. A bootstrap filter would seldom hit that. So most particles are forced to,
+at uniform times. That serves badly if the rates change much within the row, so the rest are left
+free, and each weight is that of the mixture of the two (Veach and Guibas 1995), which is bounded.
+"""
+
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln, xlogy
+
+from jaxsir.models.observed.laws import Law
+from jaxsir.models.observed.model import Form
+
+# One particle in so many is left free.
+FREE_EVERY = 4
+
+
+@cache
+def deductions(form: Form) -> dict[int, dict[int, float]]:
+    """For each transition whose firings follow from exact columns, the weight of each one's rise."""
+    structure, columns, rises = form.structure, [], []
+    for column, (_, formula) in enumerate(form.observations):
+        law = formula.function
+        if isinstance(law, Law) and law.name == "Exact":
+            (total,) = law.arguments
+            if all(step in (*structure.compartments, (jnp.add, 2)) for step in total.steps):
+                places = [
+                    structure.compartments.index(s) for s in total.steps if isinstance(s, str)
+                ]
+                columns.append(column)
+                rises.append(np.array(structure.changes)[:, places].sum(1))
+    if not columns or structure.is_timed:
+        return {}
+    inverse = np.linalg.pinv(np.array(rises, float))
+    is_known = np.isclose(inverse @ rises, np.eye(len(inverse)), atol=1e-9).all(1)
+    return {
+        kind: {c: float(w) for c, w in zip(columns, inverse[kind].round(12), strict=True) if w}
+        for kind in np.flatnonzero(is_known).tolist()
+    }
+
+
+def required(form: Form, named: dict[str, Array], seen: Array) -> tuple[Array, ...]:
+    """The firings that take each particle from `named` to what was seen, or `inf` if unknown."""
+
+    def rise(column: int) -> Array:
+        return seen[column] - form.observations[column][1].of(named).v
+
+    firings = (
+        jnp.round(sum(weight * rise(column) for column, weight in weights.items()))
+        for weights in deductions(form).values()
+    )
+    return tuple(jnp.where(jnp.isnan(each), jnp.inf, each) for each in firings)
+
+
+def log_weight(log_density: Array, firings: tuple[Array, ...], length: Array) -> Array:
+    """The weight of a path with these firings, whether it was forced or free."""
+    known = [jnp.where((each > 0) & (each < jnp.inf), each, 0) for each in firings]
+    ratio = log_density + sum(xlogy(each, length) - gammaln(each + 1) for each in known)
+    share = 1 / FREE_EVERY
+    return -jnp.logaddexp(np.log(share).item(), np.log(1 - share).item() - ratio)

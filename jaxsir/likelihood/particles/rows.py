@@ -1,0 +1,87 @@
+"""Data as a filter takes them: the end of each row, and what was seen there."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsir.data.cases import Cases
+from jaxsir.data.observations import MOST_ROWS, NOTHING_OBSERVED, Observations
+from jaxsir.models.observed.laws import Law
+from jaxsir.models.observed.model import ObservedModel
+from jaxsir.numerics.validation import InputError
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rows:
+    """The first `count` rows. Any others are padding.
+
+    Attributes:
+        starts, lengths: Each row's span, in time since the start.
+        values: With axes (row, column), and NaN where nothing was seen.
+        width: For an outbreak's cases, their resolution. The clock then starts with the first row
+            that has a case, and the model's initial state is at some unknown time before.
+        is_pinned: Whether the firings that a row counts all came at its very end.
+        is_over: Whether nothing was ever recorded after the last row.
+    """
+
+    starts: Any
+    lengths: Any
+    values: Any
+    count: Any
+    width: Any = None
+    is_pinned: bool = field(default=False, metadata=_STATIC)
+    is_over: bool = field(default=False, metadata=_STATIC)
+
+
+def rows_observed(data: Observations, model: ObservedModel) -> Rows:
+    """The columns that a model observes. Raises for a value that its law could never give."""
+    if not isinstance(data, Observations):
+        raise InputError(
+            "A model of your own needs data from jaxsir.read_observations or jaxsir.Observations."
+        )
+    if not model.columns:
+        raise InputError(NOTHING_OBSERVED)
+    for name, formula in model._form.observations:
+        if (values := data.values.get(name)) is None:
+            known = ", ".join(data.values)
+            raise InputError(f'The model observes "{name}", and the data have only {known}.')
+        if isinstance(law := formula.function, Law) and law.name != "Normal":
+            for row in np.flatnonzero((values < 0) | (values % 1 > 0)).tolist():
+                raise InputError(
+                    f'{data._places[row]}: "{name}" is {values[row]:.10g}, but its law, {formula}, '
+                    "gives whole numbers from 0. Correct it, leave it blank, or use a Normal law."
+                )
+    edges = np.append(0, data.times - data.start)
+    values = np.stack([data.values[name] for name in model.columns], 1)
+    return Rows(edges[:-1], np.diff(edges), values, np.int32(len(values)))
+
+
+def rows_of_cases(cases: Cases) -> Rows:
+    """A row for each interval from the first case on or, for exact times, for each of those."""
+    times, width = cases.removal_times - cases.removal_times[0], cases.resolution
+    end = None if cases.end is None else cases.end - cases.removal_times[0]
+    if not width:
+        ends, counts = np.unique(times, return_counts=True)
+        if end is not None and end > ends[-1]:
+            ends, counts = np.append(ends, end), np.append(counts, 0)
+        total = len(ends)
+    else:
+        total = round(times[-1] / width) + 1 if end is None else round(end / width)
+    if total > MOST_ROWS:
+        raise InputError(
+            f"The particle method takes at most {MOST_ROWS:,} times or intervals, and there are "
+            f"{total:,}. Give a wider --resolution."
+        )
+    if width:
+        counts = np.bincount(np.round(times / width).astype(int), minlength=total)
+        ends = width * np.arange(1, total + 1)
+    edges = np.append(0.0, ends)
+    values, count = counts[:, None].astype(float), np.int32(total)
+    return Rows(
+        edges[:-1], np.diff(edges), values, count, np.float64(width), not width, end is None
+    )

@@ -1,0 +1,1 @@
+"""Particle MCMC: the kernel, and how its proposal is learnt."""

@@ -1,0 +1,120 @@
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
+
+A filter's estimate stands in for the likelihood. Since it is unbiased, the chain has the exact
+posterior whatever the number of particles, as long as the current estimate is never refreshed.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsir.data.observations import Observations
+from jaxsir.likelihood.particles.filter import Filter
+from jaxsir.likelihood.particles.public import filter_of, require_model
+from jaxsir.likelihood.particles.rows import rows_observed
+from jaxsir.mcmc.particles.proposal import ParticleTuning, proposed
+from jaxsir.models.observed.model import ObservedModel
+from jaxsir.numerics.loops import choose
+from jaxsir.numerics.random import streams
+
+
+class ParticleState(NamedTuple):
+    """A point, and what one filter gave there: see `Pass`."""
+
+    point: Array
+    log_likelihood: Array
+    path: Array | None
+    last: Array
+
+
+class ParticleInfo(NamedTuple):
+    """Whether a proposal was accepted, where it was, and how its filter fared: see `Pass`."""
+
+    acceptance: Array
+    point: Array
+    log_likelihood: Array
+    rows: Array
+    status: Array
+
+
+@jax.tree_util.register_pytree_node_class
+class ParticlePosterior:
+    """A model and its data, with the options of `likelihood.particle_filter`. It is a pytree.
+
+    A state has a `point`, with a coordinate for each unknown that ranges over the whole line, the
+    `log_likelihood` that was estimated there, and a hidden `path` with axes (row, compartment).
+    """
+
+    _filter: Filter
+
+    def __init__(
+        self,
+        model: ObservedModel,
+        data: Observations,
+        *,
+        particles: int = 1024,
+        method: str = "exact",
+        step: ArrayLike | None = None,
+    ) -> None:
+        require_model(model)
+        self._filter = filter_of(model, rows_observed(data, model), particles, method, step)
+
+    def state_at(self, key: Array, values: Mapping[str, ArrayLike]) -> ParticleState:
+        """A state to start from, given a value for each unknown."""
+        model = self._filter.model
+        return self._filtered(key, model._space.point(model._checked(values)))[0]
+
+    def values(self, state: ParticleState) -> dict[str, Array]:
+        """The unknowns, and all that is derived, at one state or at a stack of them."""
+        model = self._filter.model
+        known = model._all(model._space.values(jnp.moveaxis(state.point, -1, 0)))
+        return {name: value for name, value in known.items() if name not in model._form.held}
+
+    def _filtered(self, key: Array, point: Array) -> tuple[ParticleState, Array, Array]:
+        run = self._filter.run(streams.from_key(key), self._filter.model._space.values(point))
+        return ParticleState(point, run.log_likelihood, run.path, run.last), run.rows, run.status
+
+    def _blank(self) -> ParticleState:
+        """A state that gives way to the first proposal whose filter lives."""
+        point = jnp.zeros(len(self._filter.model._space.names))
+        shapes = jax.eval_shape(self._filtered, jax.random.key(0), point)[0]
+        blank = jax.tree.map(jnp.zeros_like, shapes)
+        return blank._replace(log_likelihood=blank.log_likelihood - jnp.inf)
+
+    def tree_flatten(self) -> tuple[tuple[Filter], None]:
+        return (self._filter,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "ParticlePosterior":
+        posterior = cls.__new__(cls)
+        (posterior._filter,) = leaves
+        return posterior
+
+
+def posterior_by(made: Filter) -> ParticlePosterior:
+    """The posterior whose likelihood this filter estimates."""
+    return ParticlePosterior.tree_unflatten(None, [made])
+
+
+@jax.jit
+def update_particles(
+    key: Array, state: ParticleState, *, posterior: ParticlePosterior, tuning: ParticleTuning
+) -> tuple[ParticleState, ParticleInfo]:
+    """Propose all the unknowns, with a fresh filter and its path.
+
+    The info has the `acceptance`, and a `status` that is not 0 if a rate or a law failed at the
+    proposal, which is then rejected.
+    """
+    move_key, filter_key, accept_key = jax.random.split(streams.dependable(key), 3)
+    point, log_ratio = proposed(move_key, state.point, tuning)
+    new, rows, status = posterior._filtered(filter_key, point)
+    space = posterior._filter.model._space
+    after, before = (each.log_likelihood + space.log_density(each.point) for each in (new, state))
+    accept = jnp.log(jax.random.uniform(accept_key)) < after - before + log_ratio
+    accept |= (after > -jnp.inf) & ~(before > -jnp.inf)
+    info = ParticleInfo(accept.astype(float), point, new.log_likelihood, rows, status)
+    return choose(accept, new, state), info
