@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxsir.numerics.batching import over_rows
 from jaxsir.numerics.loops import choose, in_lockstep
-from jaxsir.numerics.native import native
+from jaxsir.numerics.native import computed_once, native
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.tables import rows_of, scatter
 from jaxsir.simulation.engines.engine import CPU_LANES, NEXT_BLOCK, Engine
@@ -127,7 +127,7 @@ def advance_together(stream: Array, engine: Engine, state: State, limits: Limits
         lanes = streams.substream(stream, first + jnp.arange(width, dtype=jnp.int32))
 
         def block(carry: tuple[State, Array]) -> tuple[State, Array]:
-            stream = streams.substream(carry[1], NEXT_BLOCK)
+            stream = computed_once(streams.substream(carry[1], NEXT_BLOCK))
             return own_engine.block(carry[1], carry[0], own_limits, None)[0], stream
 
         last, _ = lax.while_loop(lambda c: jnp.any(c[0].status == RUNNING), block, (begun, lanes))

@@ -15,7 +15,7 @@ from jax import Array, lax
 from scipy.special import logsumexp
 
 from jaxsir.analysis.observed import failures, search
-from jaxsir.analysis.observed.chains import Keys
+from jaxsir.analysis.observed.chains import Keys, Runner
 from jaxsir.analysis.observed.problem import Problem
 from jaxsir.likelihood.particles.filter import Filter
 from jaxsir.numerics import devices
@@ -45,10 +45,15 @@ class FilteredSurface:
         def vague(points: np.ndarray) -> np.ndarray:
             return -0.5 * (((points - first.centre) / width) ** 2).sum(1)
 
-        found = search.searched(self._keys, problem, first, progress, vague)
-        self._runner, tuning, _ = search.with_variance(
-            self._keys, found, _VARIANCE, _FEWEST_PARTICLES
-        )
+        problem = replace(problem, filter=replace(problem.filter, keeps_path=False))
+        if not problem.has_own_particles and not len(width):
+            problem = problem.with_particles(_FEWEST_PARTICLES)
+        if problem.has_own_particles and not len(width):
+            self._runner, tuning = Runner(problem), first
+        else:
+            found = search.searched(self._keys, problem, first, progress, vague)
+            found = search.with_variance(self._keys, found, _VARIANCE, _FEWEST_PARTICLES)
+            self._runner, tuning, _ = found
         self.problem, self.particles = self._runner.problem, self._runner.problem.filter.particles
         self.centre, self.scale = (np.asarray(each, float) for each in tuning[:2])
         self._climb: devices.Program | None = None
@@ -60,7 +65,7 @@ class FilteredSurface:
 
     def climbed(self, points: np.ndarray, scales: np.ndarray, is_near: bool) -> np.ndarray:
         """Where each point ends. It moves only as its scale's columns do."""
-        made, kind = replace(self.problem.filter, keeps_path=False), self._runner.blank.point.dtype
+        made, kind = self.problem.filter, self._runner.blank.point.dtype
         passes = np.int32(_PASSES_IN_PROFILE if is_near else _PASSES)
         rows = self._keys.take(len(points)), points.astype(kind), scales.astype(kind)
         rows += (np.stack([self._after_start(scale) for scale in scales]).astype(kind),)  # type: ignore[assignment]

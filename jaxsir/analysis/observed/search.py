@@ -44,6 +44,8 @@ class Found(NamedTuple):
 def first_tuning(problem: Problem) -> ParticleTuning:
     """The priors' own moments or, where the guess says more, a spread about that."""
     space = problem.model._space
+    if not space.names:
+        return ParticleTuning(np.zeros(0), np.zeros((0, 0)), 0.0)
     drawn = space.sample(_PRIOR_DRAWS)
     points = np.asarray(_point(space, drawn), float).reshape(len(drawn), _PRIOR_DRAWS)
     low, centre, high = np.nanquantile(points.clip(-1e30, 1e30), [0.16, 0.5, 0.84], axis=1)

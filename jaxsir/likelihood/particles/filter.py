@@ -21,6 +21,7 @@ from jaxsir.likelihood.particles.rows import Rows
 from jaxsir.models.compartments.jumps import Counts, total_of
 from jaxsir.models.observed.model import ObservedModel
 from jaxsir.numerics.loops import get, in_lockstep, put
+from jaxsir.numerics.native import computed_once, native
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.tables import count_while, gather
 from jaxsir.simulation.methods import Method
@@ -110,8 +111,10 @@ class Filter:
 
 def resampled(stream: Array, log_weights: Array) -> tuple[Array, Array]:
     """The log of the mean weight, and each new particle's parent, by systematic resampling."""
+    # Fused into a maximum or a sum, the work would go one lane at a time.
+    log_weights = computed_once(log_weights)
     size, highest = len(log_weights), log_weights.max()
-    weights = jnp.exp(log_weights - jnp.where(highest > -jnp.inf, highest, 0))
+    weights = computed_once(jnp.exp(log_weights - jnp.where(highest > -jnp.inf, highest, 0)))
     total = weights.sum()
     passed = jnp.cumsum((weights * (_SHARES / total)).astype(jnp.int32), dtype=jnp.int32)
     uniform, _ = streams.uniforms(stream, jnp.int32(0))
@@ -150,7 +153,7 @@ def _run(
             moved = swarm.towards(moving, carry.counts, wanted, length, going, rows.is_pinned)
         else:
             moved = swarm.freely(moving, carry.counts, start, length, going)
-        density = total_of(swarm.log_densities(moved.counts, end, wanted))
+        density = computed_once(total_of(swarm.log_densities(moved.counts, end, wanted)))
         failure = jnp.where(going & ~(density < jnp.inf), Status.INVALID, moved.status).max()
         share, parents = resampled(
             streams.substream(own, _RESAMPLE), before + moved.log_weights + density
@@ -184,7 +187,11 @@ def _run(
         jnp.zeros(capacity + 1),
         history,
     )
-    last = lax.while_loop(lambda carry: carry.is_alive & (carry.row < rows.count), one_row, first)
+
+    def all_rows(first: _Carry) -> _Carry:
+        return lax.while_loop(lambda c: c.is_alive & (c.row < rows.count), one_row, first)
+
+    last = native(all_rows, jax.tree.map(jnp.copy, first))
 
     final, weights, shares, status = last.counts, jnp.zeros(size), last.shares, last.status
     if rows.is_over:

@@ -11,10 +11,10 @@ from functools import cache
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, xlogy
 
 from jaxsir.models.observed.laws import Law
 from jaxsir.models.observed.model import Form
+from jaxsir.numerics.random.poisson import log_factorial
 
 # One particle in so many is left free.
 FREE_EVERY = 4
@@ -60,6 +60,8 @@ def required(form: Form, named: dict[str, Array], seen: Array) -> tuple[Array, .
 def log_weight(log_density: Array, firings: tuple[Array, ...], length: Array) -> Array:
     """The weight of a path with these firings, whether it was forced or free."""
     known = [jnp.where((each > 0) & (each < jnp.inf), each, 0) for each in firings]
-    ratio = log_density + sum(xlogy(each, length) - gammaln(each + 1) for each in known)
+    ratio = log_density + sum(
+        jnp.where(each > 0, each * jnp.log(length), 0) - log_factorial(each) for each in known
+    )
     share = 1 / FREE_EVERY
     return -jnp.logaddexp(np.log(share).item(), np.log(1 - share).item() - ratio)

@@ -12,6 +12,7 @@ from jaxsir.models.compartments.jumps import Counts, total_of
 from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.models.observed import laws
 from jaxsir.models.observed.model import ObservedModel
+from jaxsir.numerics.native import computed_once
 from jaxsir.numerics.random import streams
 from jaxsir.simulation.engines.engine import Engine
 from jaxsir.simulation.engines.gillespie import Compartments
@@ -139,6 +140,7 @@ class Swarm:
             uniform, _ = streams.uniforms(
                 streams.substream(stream, _DUE), place * self.size + lanes
             )
+            uniform = computed_once(uniform)
             first = next_due(length if is_pinned else 0 * length, length, left, uniform)
             due.append(jnp.where(is_forced, first, jnp.inf))
         going &= jnp.stack(firings).min(0) >= 0

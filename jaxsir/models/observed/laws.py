@@ -97,9 +97,7 @@ def _poisson(count: Array, excess: Array, mean: Array) -> Array:
     mean = jnp.where(is_empty, 1, mean)
     large = poisson.log_mass(jnp.maximum(count, _SHIFT), jnp.where(is_small, 0, excess), mean)
     few = jnp.clip(count, 0, _SHIFT)
-    shifted, rising = few + _SHIFT, (few + 1) * (few + 2) * (few + 3) * (few + 4)
-    log_factorial = shifted * (jnp.log(shifted) - 1) - poisson.log_mass(shifted, 0 * few, shifted)
-    small = few * jnp.log(mean) - mean - jnp.where(few > 0, log_factorial - jnp.log(rising), 0)
+    small = few * jnp.log(mean) - mean - poisson.log_factorial(few)
     density = jnp.where(is_small, small, large)
     return jnp.where(is_empty, jnp.where(count == 0, 0, -jnp.inf), density)
 

@@ -8,7 +8,12 @@ and the failures.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsir.numerics.native import computed_once
 from jaxsir.numerics.random import poisson
+
+# Of the mean. A search takes about three standard deviations of cheap steps, but rejection goes on
+# until the unluckiest lane is done.
+_FROM_THE_MEAN, _REJECTION_FROM = 10, 1_000
 
 
 def binomials(stream: Array, trials: Array, chance: Array, complement: Array) -> Array:
@@ -16,14 +21,22 @@ def binomials(stream: Array, trials: Array, chance: Array, complement: Array) ->
     size, small = trials.astype(float), jnp.minimum(chance, complement)
 
     def inverted(is_wanted: Array, uniform: Array) -> Array:
-        odds, none = small / (1 - small), jnp.exp(size * jnp.log1p(-small))
-        return poisson.inverted(jnp.where(is_wanted, none, 1), lambda k: odds * (size - k), uniform)
+        mean, odds = size * small, small / (1 - small)
+        start = jnp.where(is_wanted & (mean >= _FROM_THE_MEAN), jnp.floor(mean), 0)
+        excess, misses = start - mean, size - start
+        deviance = poisson.near_deviance(excess, excess / mean)
+        deviance += poisson.near_deviance(-excess, -excess / (size - mean))
+        errors = poisson.stirling_error(size) - sum(map(poisson.stirling_error, (start, misses)))
+        middle = jnp.exp(errors - deviance) / jnp.sqrt(2 * jnp.pi * start * misses / size)
+        mass = jnp.where(start > 0, middle, jnp.exp(size * jnp.log1p(-small)))
+        mass, odds = (computed_once(each) for each in (jnp.where(is_wanted, mass, 1), odds))
+        return poisson.inverted(start, mass, lambda k: odds * (size - k), uniform)
 
     def attempted(first: Array, second: Array) -> Array:
         draws = _attempted(size, small, first, second)
         return jnp.where(draws <= trials, draws, -1)
 
-    draws = poisson.by_size_of_mean(stream, size * small, inverted, attempted)
+    draws = poisson.by_size(stream, size * small < _REJECTION_FROM, inverted, attempted)
     return jnp.where(chance <= complement, draws, trials - draws)
 
 

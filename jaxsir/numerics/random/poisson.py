@@ -6,15 +6,19 @@ out from that offset.
 """
 
 from collections.abc import Callable
-from functools import partial
+import math
+from functools import partial, reduce
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsir.numerics.native import computed_once
 from jaxsir.numerics.random import streams
 
 _REJECTION_FROM = 10
 _SERIES_WITHIN = 0.1
+_NEGLIGIBLE = 1e-12
 
 
 def poissons(stream: Array, means: Array) -> Array:
@@ -24,51 +28,63 @@ def poissons(stream: Array, means: Array) -> Array:
     """
 
     def by_inversion(is_wanted: Array, uniform: Array) -> Array:
-        return inverted(jnp.where(is_wanted, jnp.exp(-means), 1), lambda _: means, uniform)
+        none = jnp.where(is_wanted, jnp.exp(-means), 1)
+        return inverted(jnp.zeros(()), none, lambda _: means, uniform)
 
-    return by_size_of_mean(stream, means, by_inversion, partial(_attempted, means))
+    is_small = means < _REJECTION_FROM
+    return by_size(stream, is_small, by_inversion, partial(_attempted, means))
 
 
-def by_size_of_mean(
+def by_size(
     stream: Array,
-    means: Array,
+    is_small: Array,
     invert: Callable[[Array, Array], Array],
     attempt: Callable[[Array, Array], Array],
 ) -> Array:
-    """`invert(is_small, uniform)` for small means, and `attempt(*uniforms)` until it is not -1."""
-    is_small = means < _REJECTION_FROM
-    slots = jnp.arange(len(means), dtype=jnp.int32).reshape(-1, *[1] * (means.ndim - 1))
+    """`invert(is_small, uniform)` where it holds, and elsewhere `attempt(*uniforms)` until not -1."""
+    stream, rows = computed_once(stream), len(is_small)
+    slots = jnp.arange(rows, dtype=jnp.int32).reshape(-1, *[1] * (is_small.ndim - 1))
 
     def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempts, draws = carry
-        tried = attempt(*streams.uniforms(stream, slots + len(means) * attempts))
+        tried = attempt(*map(computed_once, streams.uniforms(stream, slots + rows * attempts)))
         return attempts + 1, jnp.where(draws < 0, tried, draws)
 
     small = lax.cond(
         is_small.any(),
         lambda: invert(is_small, streams.uniforms(stream, slots)[0]),
-        lambda: jnp.zeros(means.shape, int),
+        lambda: jnp.zeros(is_small.shape, int),
     )
     first = jnp.int32(1), jnp.where(is_small, small, -1)
     return lax.while_loop(lambda carry: (carry[1] < 0).any(), again, first)[1]
 
 
-def inverted(none: Array, growth: Callable[[Array], Array], uniform: Array) -> Array:
-    """Count up from 0, whose mass is `none`. That of k + 1 is k's times `growth(k) / (k + 1)`."""
+def inverted(start: Array, mass: Array, growth: Callable[[Array], Array], uniform: Array) -> Array:
+    """Search out from `start`, which has this mass, going up and down in turn.
+
+    The mass of k + 1 is that of k times `growth(k) / (k + 1)`.
+    """
+
+    def faded(mass: Array) -> Array:
+        return jnp.where(mass > _NEGLIGIBLE, mass, 0)
+
+    def onward(_: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        away, passed, above, below, left = carry
+        passed += (left > above).astype(jnp.int32) + (left > above + below)
+        up, down = start + away, start - away - 1
+        masses = above * (growth(up) / (up + 1)), below * (down / growth(down - 1))
+        return away + 1, passed, *map(faded, masses), left - (above + below)
 
     def is_beyond(carry: tuple[Array, ...]) -> Array:
-        term, _, mass, left = carry
-        # Rounding can leave a sliver that no term would ever cover.
-        return (left > mass) & (mass > 1e-12) & (growth(term) > 0)
+        _, _, above, below, left = carry
+        return ((left > 0) & (above + below > 0)).any()
 
-    def onward(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        term, draws, mass, left = carry
-        going = is_beyond(carry)
-        following = jnp.where(going, mass * growth(term) / (term + 1), 0)
-        return term + 1, draws + going, following, left - mass
-
-    first: tuple[Array, ...] = jnp.zeros(()), jnp.zeros(none.shape, int), none, uniform
-    return lax.while_loop(lambda carry: is_beyond(carry).any(), onward, first)[1]
+    below = faded(mass * start / growth(start - 1))
+    first: tuple[Array, ...] = jnp.zeros(()), jnp.zeros(mass.shape, jnp.int32), mass, below, uniform
+    _, passed, _, _, left = lax.while_loop(is_beyond, partial(lax.fori_loop, 0, 4, onward), first)
+    offset = jnp.where(passed & 1, ~(passed >> 1), passed >> 1)
+    # Rounding can leave a sliver that no term covers.
+    return start.astype(int) + jnp.where(left > 0, 0, offset)
 
 
 def _attempted(mean: Array, first: Array, second: Array) -> Array:
@@ -82,14 +98,29 @@ def _attempted(mean: Array, first: Array, second: Array) -> Array:
     return jnp.where(accepted, whole.astype(int) + offset.astype(int), -1)
 
 
+def near_deviance(excess: Array, ratio: Array) -> Array:
+    """Half the deviance of a count that is `excess` above a mean, and within a tenth of it."""
+    terms = [1 / ((power + 1) * (power + 2)) for power in range(6, -1, -1)]
+    return excess * ratio * reduce(lambda rest, term: term - rest * ratio, terms[1:], terms[0] + 0 * ratio)
+
+
+def stirling_error(count: Array) -> Array:
+    """What Stirling's formula lacks of a log factorial. From 4 on, it has single precision."""
+    inverse = 1 / count
+    return inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
+
+
+def log_factorial(count: Array) -> Array:
+    """Of any real number from 0. XLA's own works on one lane at a time."""
+    shifted, rising = count + 4, (count + 1) * (count + 2) * (count + 3) * (count + 4)
+    whole = (shifted + 0.5) * jnp.log(shifted) - shifted + math.log(2 * math.pi) / 2
+    return jnp.where(count > 0, whole + stirling_error(shifted) - jnp.log(rising), 0)
+
+
 def log_mass(count: Array, excess: Array, mean: Array) -> Array:
     """The log probability of `count`, which is `mean + excess`, by Stirling's series."""
     ratio = excess / mean
-    series = sum((-ratio) ** power / ((power + 1) * (power + 2)) for power in range(7))
-    deviance = jnp.where(
-        jnp.abs(ratio) < _SERIES_WITHIN, excess * ratio * series, count * jnp.log1p(ratio) - excess
-    )
-    inverse = 1 / count
-    stirling = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
-    general = -deviance - jnp.log(2 * jnp.pi * count) / 2 - stirling
+    is_near, far = jnp.abs(ratio) < _SERIES_WITHIN, count * jnp.log1p(ratio) - excess
+    deviance = jnp.where(is_near, near_deviance(excess, jnp.where(is_near, ratio, 0)), far)
+    general = -deviance - jnp.log(2 * jnp.pi * count) / 2 - stirling_error(count)
     return jnp.where(count < 2, count * jnp.log(mean) - mean, general)

@@ -18,6 +18,7 @@ from jaxsir.models.compartments.jumps import Counts, Jump, total_of
 from jaxsir.models.compartments.structure import Structure
 from jaxsir.models.compartments.windows import steady_until
 from jaxsir.numerics.loops import choose
+from jaxsir.numerics.native import computed_once
 from jaxsir.numerics.random import streams
 from jaxsir.simulation.engines import firings, step_size
 from jaxsir.simulation.engines.engine import LEAPS, Engine, Trace
@@ -54,8 +55,10 @@ class Leaps(Engine):
     def block(
         self, stream: Array, state: State, limits: Limits, memory: None
     ) -> tuple[State, None, Trace]:
+        of_leaps = computed_once(streams.substream(stream, LEAPS))
+
         def slot(state: State, place: Array) -> tuple[State, Trace]:
-            own = streams.substream(streams.substream(stream, LEAPS), place)
+            own = computed_once(streams.substream(of_leaps, place))
             plan, end, going = self._plan(state, limits)
             none = jnp.zeros((len(plan.leaping), *going.shape), int)
             after, fired = lax.cond(
@@ -123,7 +126,7 @@ class Leaps(Engine):
         def fired(drawn: Drawn, part: int, rates: list[Array], span: Array) -> Drawn:
             means = [jnp.where(going & (rate > 0), rate * span, 0) for rate in rates]
             return firings.more(
-                streams.substream(stream, part), self.method.name, changes, drawn, means
+                computed_once(streams.substream(stream, part)), self.method.name, changes, drawn, means
             )
 
         if not self.method.is_controlled:
