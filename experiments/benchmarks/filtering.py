@@ -71,7 +71,9 @@ def ours(model: jaxsir.ObservedModel, y: np.ndarray, filters: int, seed: int, **
 def in_c(program: Path, y: np.ndarray, filters: int) -> Timing:
     words = [program, SCHOOL["N"], 1, SCHOOL["beta"], SCHOOL["gamma"], PARTICLES, filters]
     counts = " ".join(f"{count:.0f}" for count in y)
-    done = subprocess.run(list(map(str, words)), input=counts, text=True, capture_output=True, check=True)
+    done = subprocess.run(
+        list(map(str, words)), input=counts, text=True, capture_output=True, check=True
+    )
     found = json.loads(done.stdout)
     return Timing(found["log_likelihood"], found["variance"], found["seconds"] / filters)
 

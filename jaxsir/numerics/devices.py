@@ -35,11 +35,9 @@ def on_workers(
     return [work(task, lambda: False) for task in tasks]
 
 
-def group_size(total: int) -> int:
-    """How many of so many equal tasks should go in each call."""
-    if in_lockstep() or jax.device_count() > 1:
-        return total
-    return total // workers() if total % workers() == 0 else 1
+def are_shared() -> bool:
+    """Whether one call should take all the rows, and not each core its own."""
+    return in_lockstep() or jax.device_count() > 1
 
 
 def agreed(number: int) -> int:

@@ -9,7 +9,7 @@ import pytest
 
 import jaxsir
 from jaxsir.analysis.calibration.calibrate import calibrated
-from jaxsir.analysis.fitted_model import RefitSummary, Round, Saved, Trials
+from jaxsir.analysis.fitted_model import Onward, RefitSummary, Round, Saved, Trials
 from jaxsir.analysis.saving import fit_files
 from jaxsir.analysis.summary import summarise
 from jaxsir.cli.fit_output import as_object
@@ -38,7 +38,7 @@ class Replicator:
         sizes = np.array(list(map(len, map(self.run, draws, addresses))))
         return Trials(draws, addresses, sizes, sizes)
 
-    def removal_times(self, trials):
+    def records(self, trials):
         return enumerate(map(self.run, trials.draw, trials.address))
 
     def cost_of_sizes(self, events):
@@ -50,7 +50,7 @@ class Replicator:
 @dataclass
 class CommonSource:
     cases: jaxsir.Cases
-    kind, held, settings = "common source", frozenset(), {}
+    kind, held, settings, states = "common source", frozenset(), {}, None
 
     def prior_draws(self):
         return {"onset": np.random.default_rng(0).gamma(SHAPE, 1 / RATE, 1_000)}
@@ -63,13 +63,14 @@ class CommonSource:
 
     def at_end(self, key, draws):
         ill = self.cases.count
-        return jaxsir.CompartmentModel(
+        models = jaxsir.CompartmentModel(
             {"susceptible": 0, "infectious": PEOPLE - ill, "removed": ill},
             {"ill": jaxsir.Transition({"infectious": -1, "removed": 1}, "onset * infectious")},
             {"onset": draws["onset"].ravel()},
             infected="infectious",
             removed="removed",
         )
+        return Onward(models)
 
     def saved(self):
         return [Saved({}, {}, {})]

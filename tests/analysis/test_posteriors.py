@@ -186,9 +186,7 @@ def test_the_fast_samplers_agree_on_a_thousand_cases():
 @pytest.mark.parametrize("sampler", [*CLASSIC, "combined"])
 def test_every_classic_sampler_agrees_on_a_thousand_cases(sampler):
     cases = major_outbreak(1255)
-    # A step of `block` costs about eight of the others'.
-    warmup, draws = (500, 2_500) if sampler == "block" else (1_500, 8_000)
-    slow = jaxsir.fit(KEY, cases, sampler=sampler, chains=2, warmup=warmup, draws=draws)
+    slow = jaxsir.fit(KEY, cases, sampler=sampler, chains=2, warmup=1_500, draws=8_000)
     assert slow.summary()["gamma"]["ess_bulk"] > 20
     assert_same_posterior(exact_fit_of_a_thousand_cases(), slow)
 

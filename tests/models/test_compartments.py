@@ -114,7 +114,7 @@ def test_a_file_gives_its_model_even_as_windows_saves_it(tmp_path):
     [
         ("infected =", "infceted =", 'no key "infceted"'),
         ("rate =", "speed =", "keys change and rate"),
-        ("S = 99", 'S = "99"', "S must be one number"),
+        ("S = 99", "S = [99, 98]", "S must be one number"),
         ("/ N", "/ M", "uses 'M'"),
         ("/ N", "+ __import__('os').getpid()", "cannot be read"),
         ("]", "", "not valid TOML"),

@@ -12,13 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from scipy.special import logsumexp
 
 from jaxsir.analysis.observed import failures, search
 from jaxsir.analysis.observed.chains import Keys, Runner
 from jaxsir.analysis.observed.problem import Problem
 from jaxsir.likelihood.particles.filter import Filter
+from jaxsir.models.observed.priors import Space
 from jaxsir.numerics import devices
+from jaxsir.numerics.native import computed_once
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.trees import pick
 from jaxsir.numerics.validation import InputError
@@ -69,7 +72,7 @@ class FilteredSurface:
         passes = np.int32(_PASSES_IN_PROFILE if is_near else _PASSES)
         rows = self._keys.take(len(points)), points.astype(kind), scales.astype(kind)
         rows += (np.stack([self._after_start(scale) for scale in scales]).astype(kind),)  # type: ignore[assignment]
-        size = jax.device_count() * (8 if jax.default_backend() != "cpu" else 1)
+        size = 8 * jax.device_count() if devices.are_shared() else 1
         padded = pick(rows, np.resize(np.arange(len(points)), len(points) + -len(points) % size))
         if self._climb is None:
             self._climb = devices.Program(_climbed, pick(padded, np.s_[:size]), (made, passes))
@@ -107,9 +110,19 @@ class FilteredSurface:
         return float(height), float(error), float(variance)
 
 
-def _normals(stream: Array, shape: tuple[int, ...]) -> Array:
-    places = jnp.arange(np.prod(shape), dtype=jnp.int32).reshape(shape)
-    return streams.to_normal(streams.uniforms(stream, places)[0])
+def _stepped(stream: Array, points: tuple[Array, ...], scale: Array) -> tuple[Array, ...]:
+    places = jnp.arange(len(points[0]), dtype=jnp.int32)
+    uniforms = (streams.uniforms(stream, places + k * len(places))[0] for k in range(len(points)))
+    normals = [computed_once(streams.to_normal(each)) for each in uniforms]
+    return tuple(
+        computed_once(point + sum(size * normal for size, normal in zip(row, normals, strict=True)))
+        for point, row in zip(points, scale, strict=True)
+    )
+
+
+def _wander(space: Space, scale: Array, stream: Array, points: tuple[Array, ...]) -> tuple:
+    points = _stepped(stream, points, scale)
+    return points, space.values(points)
 
 
 @jax.jit
@@ -118,22 +131,13 @@ def _climbed(rows: tuple[Array, ...], shared: tuple[Filter, Array]) -> Array:
     space = made.model._space
 
     def one(stream: Array, start: Array, scale: Array, later_scale: Array) -> Array:
-        def stepped(stream: Array, points: tuple[Array, ...], scale: Array) -> tuple[Array, ...]:
-            steps = _normals(stream, (len(points), made.particles))
-            return tuple(
-                p + (row[:, None] * steps).sum(0) for p, row in zip(points, scale, strict=True)
-            )
-
         def one_pass(number: Array, carry: tuple[tuple[Array, ...], Array]) -> tuple:
             before, total = carry
             own = streams.substream(stream, number)
             size = _FIRST_SIZE * (_LAST_SIZE / _FIRST_SIZE) ** (number / (passes - 1))
 
-            def wander(stream: Array, points: tuple[Array, ...]) -> tuple:
-                points = stepped(stream, points, later_scale * size / jnp.sqrt(made.rows.count))
-                return points, space.values(points)
-
-            points = stepped(streams.substream(own, 0), before, size * scale)
+            wander = Partial(_wander, space, later_scale * size / jnp.sqrt(made.rows.count))
+            points = _stepped(streams.substream(own, 0), before, size * scale)
             run = made.run(streams.substream(own, 1), space.values(points), wander, points)
             has_lived = jnp.isfinite(run.log_likelihood)
             after = jax.tree.map(lambda *pair: jnp.where(has_lived, *pair), run.carried, before)

@@ -148,8 +148,8 @@ def advanced(
     `with_ages` says of which steps to keep the ages. Without it, this is a stage of warm-up.
     """
     shape = chains.keys.shape[:2]
-    total = shape[0] * shape[1]
-    group = devices.group_size(total)
+    total, cores = shape[0] * shape[1], devices.workers()
+    group = total if devices.are_shared() else total // cores if total % cores == 0 else 1
     settings = [
         pick(jax.tree.map(np.asarray, each), None)
         for each in zip(chains.posteriors, chains.tunings, strict=True)

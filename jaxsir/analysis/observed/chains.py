@@ -90,7 +90,8 @@ class Runner:
             np.broadcast_to(np.asarray(part, kind), (count, *shape))
             for part, shape in zip(tuning, shapes, strict=True)
         )
-        size, made = devices.group_size(count), self.problem.filter
+        # One chain a call, where that is as fast, so that one program serves any number of them.
+        size, made = count if devices.are_shared() else 1, self.problem.filter
         per_call = int(np.clip(_WORK_PER_CALL // (made.particles * made.rows.count), 1, _CAPACITY))
         if size not in self._programs:
             example = pick((keys, tuning, states), np.s_[:size])

@@ -66,6 +66,7 @@ def searched(
 ) -> Found:
     """A proposal that suits the likelihood times `log_prior`, which by default is the model's."""
     runner, size = Runner(problem), len(tuning.centre)
+    tuning = jax.tree.map(lambda part: np.asarray(part, runner.blank.point.dtype), tuning)
     count, best, stalled, settled = max(192, 48 * size) if size else 0, (-1, -np.inf), 0, 0
     label = "Compiling, and searching for the values that fit"
     with progress_bar(label, 0, progress):

@@ -32,7 +32,7 @@ _MOVE, _RESAMPLE, _WANDER = range(3)
 # Weights are rounded to whole shares of this, so that their running total never falls.
 _SHARES = 2**30
 
-# From a stream and what each particle carries, to what it carries next and its parameters.
+# A `Partial`, from a stream and what each particle carries, to the next of that and its parameters.
 Wander = Callable[[Array, Any], tuple[Any, dict[str, Array]]]
 
 
@@ -92,12 +92,9 @@ class Filter:
     ) -> Pass:
         """Filter at these values. With `wander`, each particle has its own, which change by row."""
 
-        def whole(*arguments: Any) -> Pass:
-            return _run(*arguments, wander)
-
-        arguments = jax.tree.map(jnp.asarray, (self, stream, values, carried))
+        arguments = jax.tree.map(jnp.asarray, (self, stream, values, carried, wander))
         # One filter fills a CPU's lanes.
-        return (whole if in_lockstep() else sequential_vmap(whole))(*arguments)
+        return (_run if in_lockstep() else sequential_vmap(_run))(*arguments)
 
     def swarm(self, known: dict[str, Array]) -> Swarm:
         """The particles' model at these values."""

@@ -77,6 +77,10 @@ class Expression:
                 stack.append(values[step] if isinstance(step, str) else step)
         return stack[0]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # JAX's functions cannot be pickled.
+        return parse, (self.text,)
+
 
 @lru_cache(maxsize=1024)
 def parse(text: str) -> Expression:

@@ -29,7 +29,7 @@ def read_prior(text: str, name: str) -> dist.Distribution | float:
     expressions = [arithmetic(each, where) for each in arguments]
     if any(each.names for each in expressions):
         raise InputError(f"{where}, {text!r:.80}, may hold only numbers, and no names.")
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
         numbers = [float(each()) for each in expressions]
     positive = numbers[family in ("LogNormal", "Normal") :]
     rule = f"its {FORMS[family].split(', ', family.endswith('Normal'))[-1]} above 0"

@@ -5,8 +5,8 @@ cancel long before. Here a draw is an integer offset from the mean, and its prob
 out from that offset.
 """
 
-from collections.abc import Callable
 import math
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -101,7 +101,11 @@ def _attempted(mean: Array, first: Array, second: Array) -> Array:
 def near_deviance(excess: Array, ratio: Array) -> Array:
     """Half the deviance of a count that is `excess` above a mean, and within a tenth of it."""
     terms = [1 / ((power + 1) * (power + 2)) for power in range(6, -1, -1)]
-    return excess * ratio * reduce(lambda rest, term: term - rest * ratio, terms[1:], terms[0] + 0 * ratio)
+    return (
+        excess
+        * ratio
+        * reduce(lambda rest, term: term - rest * ratio, terms[1:], terms[0] + 0 * ratio)
+    )
 
 
 def stirling_error(count: Array) -> Array:

@@ -126,7 +126,11 @@ class Leaps(Engine):
         def fired(drawn: Drawn, part: int, rates: list[Array], span: Array) -> Drawn:
             means = [jnp.where(going & (rate > 0), rate * span, 0) for rate in rates]
             return firings.more(
-                computed_once(streams.substream(stream, part)), self.method.name, changes, drawn, means
+                computed_once(streams.substream(stream, part)),
+                self.method.name,
+                changes,
+                drawn,
+                means,
             )
 
         if not self.method.is_controlled:
