@@ -38,6 +38,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # The workers inherit this. With one on each core, BLAS's own threads would only wait.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if config.getoption("quick_compile"):
         flags = [
             "--xla_cpu_parallel_codegen_split_count=1",

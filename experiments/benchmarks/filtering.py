@@ -1,7 +1,7 @@
 """Particle filters beside `particle_filter.c` and pypomp, in precision a second.
 
-That is 1 / (the variance of one filter's log likelihood * its seconds). The two real series are read
-from ../shared/data if they are there. Otherwise series like them are simulated.
+That is 1 / (the variance of one filter's log likelihood * its seconds). The two real series are
+read from ../shared/data if they are there. Otherwise series like them are simulated.
 """
 
 import json

@@ -36,7 +36,9 @@ def as_object(result: jaxsir.Fit) -> dict[str, Any]:
     """A fit, for JSON."""
     cases, (chains, draws) = result.cases, result._shape
     settings = result._model.settings
-    of_filter = {k: settings[k] for k in ("method", "step", "particles") if k in settings}
+    of_filter: dict[str, Any] = {
+        k: settings[k] for k in ("method", "step", "particles") if k in settings
+    }
     if result.states is not None and result.state_times is not None:
         of_filter["states"] = [
             {"time": cases.when(time)}

@@ -106,6 +106,7 @@ def read_observations(
         raise InputError(f"{source} is a list of cases, and has no columns for a model file.")
     with _naming(source):
         headings = [*options.headings, *names]
+        table: Table | None
         if sources.is_file(source):
             table = _table_in_file(source, headings, options)
         elif (table := table_in_memory(source, headings, options.strptime)) is None:

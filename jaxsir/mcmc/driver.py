@@ -52,7 +52,7 @@ def run(
 
 
 def run_some(key: Array, step: Step, state: Any, span: Array, capacity: int) -> tuple[Any, Any]:
-    """`run`, keeping the info, for a traced first step and count. So one program serves any count."""
+    """`run`, keeping the info. The first step and the count are traced, so one program serves."""
     first, count = span
     take = jax.jit(step)
 

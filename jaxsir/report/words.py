@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsir.data.cases import Cases
+from jaxsir.data.observations import Observations
 from jaxsir.numerics.validation import InputError
 from jaxsir.numerics.wording import number
 
@@ -116,7 +117,7 @@ def median_and_range(values: np.ndarray, digits: int = 2) -> tuple[str, str]:
     return median, f"{low} to {high}"
 
 
-def moment(cases: Cases, time: float) -> datetime.datetime | None:
+def moment(cases: Cases | Observations, time: float) -> datetime.datetime | None:
     """The date of a time, unless the data are not dates or it is beyond the calendar."""
     written = cases.when(time)
     try:
@@ -130,7 +131,7 @@ def month(date: datetime.datetime) -> str:
     return _MONTHS.split()[date.month - 1]
 
 
-def when(cases: Cases, time: float, unit: str) -> str:
+def when(cases: Cases | Observations, time: float, unit: str) -> str:
     """Such as "5 April 1967", "day 12" or "time 12.5"."""
     if cases.origin is None:
         noun = "time" if unit == UNNAMED_UNIT else unit.removesuffix("s")

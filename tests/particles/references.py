@@ -1,6 +1,7 @@
 """Small models, and their likelihoods by the forward equations. Nothing here uses a filter."""
 
 import itertools
+from functools import cache
 
 import jax
 import numpy as np
@@ -85,6 +86,7 @@ def forward(step, chances=usual_chances, data=DATA):
     return np.sum(ahead, 1), smoothed @ I / smoothed.sum(1)
 
 
+@cache
 def posterior_means():
     """Of beta, gamma and I at each row, by quadrature over the priors' quantiles."""
     levels, weights = np.polynomial.hermite_e.hermegauss(12)

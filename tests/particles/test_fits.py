@@ -103,7 +103,7 @@ def test_a_forecast_continues_each_hidden_state():
     s, i = (fit.states[name][..., -1].ravel() for name in "SI")
 
     def after(row, *rates):
-        return ((references.S == s[row]) & (references.I == i[row])) @ exact_step(1, *rates)
+        return ((s[row] == references.S) & (i[row] == references.I)) @ exact_step(1, *rates)
 
     mean, slack = expected_over(fit, lambda *draw: after(*draw) @ references.I, 400)
     assert_mean(forecast.states["I"][:, 0], mean, slack=slack)

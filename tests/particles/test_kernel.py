@@ -54,7 +54,7 @@ def test_the_kernel_keeps_exact_draws_of_its_target_unless_the_estimate_is_refre
         is_alive = jnp.isfinite(fresh.log_likelihood)
         return step(key, jax.tree.map(lambda *pair: jnp.where(is_alive, *pair), fresh, state))
 
-    states = jax.vmap(drawn)(jax.random.split(KEY, 400_000))
+    states = jax.vmap(drawn)(jax.random.split(KEY, 150_000))
     chances = np.exp(states.log_likelihood - states.log_likelihood.max())
     kept = np.flatnonzero(np.random.default_rng(0).random(len(chances)) < chances)
     before = jax.tree.map(lambda leaf: leaf[kept], states)

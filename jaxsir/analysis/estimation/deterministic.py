@@ -1,4 +1,4 @@
-"""The likelihood of a model's ODE, and its maximum by gradients. All error is put down to the laws."""
+"""The likelihood of a model's ODE, in which all error is the laws', and its maximum."""
 
 from dataclasses import replace
 from typing import Any

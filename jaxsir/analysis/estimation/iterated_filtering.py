@@ -85,7 +85,7 @@ class FilteredSurface:
         return ends[: len(points)].astype(float)
 
     def _after_start(self, scale: np.ndarray) -> np.ndarray:
-        """The steps that leave alone what sets the initial counts, since no row could judge that."""
+        """The steps that leave alone what sets the initial counts, which no row could judge."""
         form, names = self.problem.model._form, self.problem.model._space.names
         used = {name for _, formula in form.initial for name in formula.names}
         for name, formula in reversed(form.derived):

@@ -28,6 +28,7 @@ _DROP = 1.9207
 # In standard errors: the first places, and those added in turn on a side that has not fallen.
 _OFFSETS, _FURTHER = np.linspace(-3, 3, 13), ((3.7, 4.5), (5.5, 7.0), (9.0, 12.0))
 _NEIGHBOURS = 8
+_NOISY_VARIANCE = 2.0
 
 
 class Surface(Protocol):
@@ -80,55 +81,25 @@ def _quantities(model: ObservedModel, point: jax.Array) -> tuple[dict, dict]:
 
 def profiled(surface: Surface, progress: bool | None) -> Estimate:
     """The estimate."""
-    model, best = surface.problem.model, surface.centre
-    fitted, doubts = fitted_model(surface.problem, None), list(surface.problem.data.warnings)
-    free = [name for name in fitted.quantities if name not in fitted.held]
-    profiles: dict[str, Profile] = {}
+    model, fitted = surface.problem.model, fitted_model(surface.problem, None)
+    best, profiles, doubts = surface.centre, dict[str, Profile](), list[str]()
     if len(best):
-        with progress_bar("Climbing, and profiling", 2 + len(free), progress) as report:
-            starts = surface.starts(_STARTS)
-            ends = surface.climbed(starts, np.stack([surface.scale] * len(starts)), False)
-            heights = surface.heights(ends)
-            best = ends[heights.argmax()]
-            doubts += _on_starts(heights)
-            report(2)
-            slopes = jax.device_get(_quantities(model, best)[1])
-            for name in free:
-                profiles[name] = _profile(surface, best, slopes[name].astype(float))
-                report(1)
-            points = np.vstack([ends, *(each.points for each in profiles.values())])
-            heights = np.hstack([heights, *(each.heights for each in profiles.values())])
-            # The highest of many noisy heights owes much to luck, so the leaders are measured again.
-            leaders = points[np.argsort(-heights)[:_FINALISTS]]
-            best = leaders[sum(surface.heights(leaders) for _ in range(3)).argmax()]  # type: ignore[union-attr]
+        free = [name for name in fitted.quantities if name not in fitted.held]
+        best, profiles, doubts = _climbed(surface, free, progress)
     height, error, variance = surface.measured(best)
     found, slopes = jax.device_get(_quantities(model, best))
     values = {name: float(found[name]) for name in fitted.quantities}
-    intervals, errors = (
-        {name: (value, value) for name, value in values.items()},
-        dict.fromkeys(values, 0.0),
-    )
+    intervals = {name: (value, value) for name, value in values.items()}
+    errors = dict.fromkeys(values, 0.0)
     for name, profile in profiles.items():
-        ends = [
-            np.nan if at is None else float(_quantities(model, at)[0][name])
-            for at in _ends(profile, error > 0)
-        ]
-        if open_sides := [
-            side for side, end in zip(("below", "above"), ends, strict=True) if math.isnan(end)
-        ]:
-            doubts.append(
-                f"The data do not bound {name} from {' or '.join(open_sides)}, so its estimate "
-                "means little. Hold it with --prior, or give what you know to jaxsir fit."
-            )
+        ends = np.array([_value(model, name, at) for at in _ends(profile, surface.method != "ode")])
+        doubts += _on_open_ends(name, ends)
         limits = support.bounds(model.priors[name]) if name in model.priors else ends
         low, high = np.where(np.isnan(ends), np.asarray(limits, float), ends)
-        intervals[name] = (
-            float(np.minimum(low, values[name])),
-            float(np.maximum(high, values[name])),
-        )
+        intervals[name] = float(np.minimum(low, found[name])), float(np.maximum(high, found[name]))
         errors[name] = float(np.linalg.norm(slopes[name] @ surface.scale))
-    if variance > 2:
-        doubts.append("The likelihood is noisy, so its maximum is rough. Raise --particles.")
+    if variance > _NOISY_VARIANCE:
+        doubts.append("One filter's likelihood is noisy, so this is rough. Raise --particles.")
     if surface.method == "ode":
         doubts.append(
             "This is a deterministic fit. It leaves out all chance in the epidemic itself, so its "
@@ -140,13 +111,47 @@ def profiled(surface: Surface, progress: bool | None) -> Estimate:
         surface.scale @ surface.scale.T,
         height,
         fitted.priors_in_words(),
-        (*doubts, *fitted.doubts_of_data()),
+        (*surface.problem.data.warnings, *fitted.doubts_of_data(), *doubts),
         surface.method,
         intervals,
         error,
         variance,
         surface.particles,
     )
+
+
+def _climbed(
+    surface: Surface, names: list[str], progress: bool | None
+) -> tuple[np.ndarray, dict[str, Profile], list[str]]:
+    """The best point that the starts and the profiles reach, those profiles, and any doubt."""
+    with progress_bar("Climbing, and profiling", 2 + len(names), progress) as report:
+        starts = surface.starts(_STARTS)
+        ends = surface.climbed(starts, np.stack([surface.scale] * len(starts)), False)
+        heights, profiles = surface.heights(ends), {}
+        best, doubts = ends[heights.argmax()], list(_on_starts(heights))
+        report(2)
+        slopes = jax.device_get(_quantities(surface.problem.model, best)[1])
+        for name in names:
+            profiles[name] = _profile(surface, best, slopes[name].astype(float))
+            report(1)
+        points = np.vstack([ends, *(each.points for each in profiles.values())])
+        heights = np.hstack([heights, *(each.heights for each in profiles.values())])
+        # The highest of many noisy heights owes much to luck, so the leaders are measured again.
+        leaders = points[np.argsort(-heights)[:_FINALISTS]]
+        again = np.sum([surface.heights(leaders) for _ in range(3)], 0)
+    return leaders[again.argmax()], profiles, doubts
+
+
+def _value(model: ObservedModel, name: str, point: np.ndarray | None) -> float:
+    return math.nan if point is None else float(_quantities(model, point)[0][name])
+
+
+def _on_open_ends(name: str, ends: np.ndarray) -> Iterator[str]:
+    if sides := " or ".join(np.array(["below", "above"])[np.isnan(ends)]):
+        yield (
+            f"The data do not bound {name} from {sides}, so its estimate means little. Hold it "
+            "with --set, or give what you know to jaxsir fit."
+        )
 
 
 def _on_starts(heights: np.ndarray) -> Iterator[str]:
@@ -180,7 +185,7 @@ def _profile(surface: Surface, best: np.ndarray, slope: np.ndarray) -> Profile:
 
 def _ends(profile: Profile, is_noisy: bool) -> list[np.ndarray | None]:
     """The points at which the profile falls by the cut-off on each side, if it does."""
-    grid = np.linspace(*profile.offsets[[0, -1]], 2_001)
+    grid = np.linspace(profile.offsets[0], profile.offsets[-1], 2_001)
     # How far a cliff falls says nothing of where it is.
     heights, drop = np.maximum(profile.heights, profile.heights.max() - 6 * _DROP), _DROP
     if is_noisy:

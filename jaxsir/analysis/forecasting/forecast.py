@@ -14,6 +14,7 @@ from jaxsir.analysis.summary import Summary, describe
 from jaxsir.data.cases import Cases
 from jaxsir.data.observations import Observations
 from jaxsir.models import seir, sir
+from jaxsir.models.compartments.jumps import total_of
 from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.numerics.stopwatch import stopwatch
 from jaxsir.numerics.trees import pick
@@ -105,7 +106,6 @@ def forecast(
     cases, has_latent = fit.cases, "infected_now" in fit.draws
     offsets = checked_request(cases, has_latent, horizon, threshold, interval)
     assert cases.end is not None
-    is_own = isinstance(cases, Observations)
     with jax.enable_x64(True), stopwatch() as seconds:
         onward, save = fit._model.at_end(key, fit.draws), Save(times=offsets)
         near, whole = _within_budget(key, onward, save, offsets[-1]), None
@@ -114,27 +114,26 @@ def forecast(
             whole = _within_budget(key, onward, save, np.inf)
         recorded = onward.recorded(jax.random.fold_in(key, _RECORDING), near, offsets)
 
-    structure = onward.models._structure
-    infectious = sum(near.grid[column] for column in structure.infectious)
-    infected = sum(near.grid[column] for column in structure.infected)
-    infectious_now = fit.draws.get("infectious_now", infectious[:, 0]) if not is_own else None
+    structure, is_own = onward.models._structure, isinstance(cases, Observations)
+    infectious, infected = (
+        total_of([near.grid[column] for column in role])
+        for role in (structure.infectious, structure.infected)
+    )
+    # A fit of cases has these for every draw, and not only for those that were continued.
+    now = (
+        {"infectious_now": infectious[:, 0], "infected_now": infected[:, 0]}
+        if is_own
+        else fit.draws
+    )
     draws = {
-        "infectious_now": infectious[:, 0] if infectious_now is None else infectious_now.ravel(),
+        "infectious_now": now["infectious_now"].ravel(),
         "new_removals": recorded.removals.sum(1),
         "new_infections": near.cases_so_far[:, -1] - near.cases_so_far[:, 0],
     }
-    infected_now = infected[:, 0] if is_own else fit.draws.get("infected_now", infectious_now)
     peaks = {"by_horizon": near.peak}
     if whole is not None:
-        earlier = np.broadcast_to(onward.earlier_cases, onward.models.batch_shape)
-        last = cases.end if is_own else cases.removal_times[-1]
-        peaks["ever"], is_over = whole.peak, whole.duration == 0
-        draws |= {
-            "final_size": whole.final_size + earlier[: len(whole.peak)],
-            "peak": whole.peak,
-            "peak_time": cases.end + whole.peak_time,
-            "end_time": np.where(is_over, last, cases.end + whole.duration),
-        }
+        peaks["ever"] = whole.peak
+        draws |= _to_the_end(cases, onward, whole)
     above = None
     if threshold is not None:
         above = {name: float(np.mean(peak > threshold)) for name, peak in peaks.items()}
@@ -145,7 +144,7 @@ def forecast(
         cases=cases,
         horizon=float(offsets[-1]),
         threshold=threshold,
-        probability_over=float(np.mean(infected_now == 0)),
+        probability_over=float(np.mean(now.get("infected_now", now["infectious_now"]) == 0)),
         probability_over_by_horizon=float(np.mean(infected[:, -1] == 0)),
         probability_above_threshold=above,
         draws=draws,
@@ -189,6 +188,17 @@ def checked_request(
             f"The horizon holds more than {_MOST_INTERVALS:,} intervals. Give a wider --interval."
         )
     return np.append(width * np.arange(math.ceil(horizon / width * (1 - 1e-9))), horizon)
+
+
+def _to_the_end(data: Any, onward: Onward, whole: Outbreak) -> dict[str, np.ndarray]:
+    earlier = np.broadcast_to(onward.earlier_cases, onward.models.batch_shape)[: len(whole.peak)]
+    last = data.removal_times[-1] if isinstance(data, Cases) else data.end
+    return {
+        "final_size": whole.final_size + earlier,
+        "peak": whole.peak,
+        "peak_time": data.end + whole.peak_time,
+        "end_time": np.where(whole.extinction_time == 0, last, data.end + whole.duration),
+    }
 
 
 def _must_end(models: Model) -> bool:

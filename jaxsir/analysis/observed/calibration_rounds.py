@@ -24,6 +24,7 @@ from jaxsir.analysis.observed.problem import (
     SAMPLER,
     Problem,
     imperfect_sir,
+    own_model,
     problem_of,
 )
 from jaxsir.analysis.observed.replicates import removal_times, simulated_rows
@@ -37,7 +38,6 @@ from jaxsir.mcmc.driver import run
 from jaxsir.mcmc.particles.kernel import posterior_by, update_particles
 from jaxsir.mcmc.particles.proposal import ParticleTuning, improved
 from jaxsir.models.observed import laws
-from jaxsir.models.observed.model import ObservedModel
 from jaxsir.numerics.loops import choose
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.validation import InputError, one_number, positive, whole_number
@@ -48,7 +48,7 @@ _ROWS, _MOST_ATTEMPTS = 2_048, 10_000
 
 
 class Plan(NamedTuple):
-    """What is fixed at compilation. `window` is how long an outbreak is observed, if not to its end."""
+    """What is fixed at compilation. An outbreak is observed for a time `window`, or to its end."""
 
     summary: tuple[Any, ...]
     stages: int
@@ -84,8 +84,8 @@ class ParticleRefitter:
         plan, model = self.summary(), self.example.model
         draws, has_lived = _draws(fit_key, replace(self.example, rows=rows), self)
         truth = model._all(values) | {"infected": infected.astype(float)}
-        tracked = ({name: each[name] for name in plan.quantities} for each in (truth, draws))
-        return Round(size, *tracked, is_sound & has_lived)
+        truth, draws = ({name: each[name] for name in plan.quantities} for each in (truth, draws))
+        return Round(size, truth, draws, is_sound & has_lived)
 
 
 def refitter_for(
@@ -132,13 +132,7 @@ def _own_problem(spacing: float, until: float | None, options: FitOptions) -> Pr
     count = float(one_number(until, "until", positive)) / spacing
     if not 1 <= (count := math.floor(count + 1e-9)) <= MOST_ROWS:
         raise InputError(f"--until must be from 1 to {MOST_ROWS:,} times the resolution.")
-    columns = getattr(options.model, "columns", None)
-    columns = (
-        ObservedModel.from_file(options.model, options.priors).columns
-        if columns is None
-        else columns
-    )  # type: ignore[arg-type]
-    zeros = dict.fromkeys(columns or ["none"], np.zeros(count))
+    zeros = dict.fromkeys(own_model(options).columns or ["none"], np.zeros(count))
     return problem_of(Observations(spacing * np.arange(1, count + 1), zeros, start=0), options)
 
 

@@ -57,7 +57,7 @@ def _on_death(problem: Problem, row: int, found: dict, where: str) -> str:
     if row == made.rows.count:
         return (
             f"{where or 'Here '}the model expects more cases after the last, and the outbreak is "
-            "taken to be over. If it may not be, pass --until T. Otherwise try a higher --particles."
+            "taken to be over. If it may not be, pass --until T. Or raise --particles."
         )
     if not found["is_possible"]:
         return f"{where or 'Here '}an initial count is negative or not whole. Narrow the priors."
@@ -96,9 +96,10 @@ def on_rejections(problem: Problem, info: ParticleInfo, keys: Keys) -> list[str]
     """A warning if any of a chain's proposals could not be simulated."""
     if not (failed := info.status != 0).any():
         return []
+    why = why_it_stopped(keys, problem, info.point[failed][0])
     return [
         f"{counted(failed.sum(), 'proposal')} of {failed.size:,} could not be simulated, and such "
-        f"values are left out of the posterior. {why_it_stopped(keys, problem, info.point[failed][0])}"
+        f"values are left out of the posterior. {why}"
     ]
 
 

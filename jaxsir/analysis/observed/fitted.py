@@ -1,4 +1,4 @@
-"""The two kinds of particle fit, each as a `FittedModel`: of a user's model, and of imperfect cases."""
+"""Each kind of particle fit as a `FittedModel`: of a user's model, and of imperfect cases."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

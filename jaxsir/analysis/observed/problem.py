@@ -81,6 +81,7 @@ def problem_of(data: Any, options: FitOptions) -> Problem:
         )
     if options.keep_infection_times:
         raise InputError("A particle fit has no infection times. Its hidden counts are in states.")
+    settings: dict[str, Any]
     if options.model is not None or isinstance(data, Observations):
         model, settings = own_model(options), {}
         rows, guess = rows_observed(data, model), {}
@@ -168,7 +169,7 @@ def imperfect_sir(
 
 
 def _stages(options: FitOptions) -> int:
-    why = "With missed cases, noise, a latent rate or particles, a period is made of exponential stages"
+    why = "In a fit by particles, as this is, a period is made of exponential stages"
     if options.latent != 0:
         rate = (
             f"{1 / options.latent:.4g}" if isinstance(options.latent, int | float) else "estimate"

@@ -92,7 +92,7 @@ class SeriesReplicator:
         draws = np.repeat(draws, attempts)
         starts = range(0, len(draws), _TILE)
 
-        def work(task: tuple[int, np.ndarray], _stopped: object) -> Any:
+        def work(task: tuple[int, Any], _stopped: object) -> Any:
             tile = draws[task[0] :][:_TILE]
             values = pick(self._values, np.resize(tile, _TILE))
             made, key = self._problem.filter, streams.to_key(task[1])

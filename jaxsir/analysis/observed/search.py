@@ -127,7 +127,7 @@ def _affordable(problem: Problem, particles: int) -> int:
 def _level(rows: np.ndarray, log_likelihoods: np.ndarray) -> tuple[int, float]:
     """How well the better points of a round did."""
     values = np.nan_to_num(log_likelihoods, nan=-np.inf, neginf=-np.inf)
-    return tuple(np.quantile(each, 0.85, method="lower") for each in (rows, values))  # type: ignore[return-value]
+    return tuple(np.quantile(each, 0.85, method="lower") for each in (rows, values))
 
 
 def _variance(keys: Keys, runner: Runner, tuning: ParticleTuning) -> float:

@@ -22,7 +22,7 @@ FREE_EVERY = 4
 
 @cache
 def deductions(form: Form) -> dict[int, dict[int, float]]:
-    """For each transition whose firings follow from exact columns, the weight of each one's rise."""
+    """For each transition whose firings follow from exact columns, the weight of each rise."""
     structure, columns, rises = form.structure, [], []
     for column, (_, formula) in enumerate(form.observations):
         law = formula.function

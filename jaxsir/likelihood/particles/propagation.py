@@ -32,7 +32,7 @@ _DUE, _FORCED, _ADVANCE = range(3)
 
 
 class Moved(NamedTuple):
-    """Particles after a span. A `status` is 0 unless that one failed, and `time` is its last event's."""
+    """Particles after a span. Each one's `status` is 0 unless it failed."""
 
     counts: Counts
     status: Array
@@ -50,7 +50,7 @@ def step_within(step: Any, length: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Swarm:
-    """A model and its method. Each of `known` is one value, or has one for each of `size` particles."""
+    """A model and its method. Each of `known` has one value, or one for each particle."""
 
     model: ObservedModel
     method: Method
@@ -153,7 +153,7 @@ class Swarm:
         return moved._replace(log_weights=jnp.where(is_met, weights, -jnp.inf))
 
     def until_fired(
-        self, stream: Array, counts: Counts, kind: int, most: Array, length: Array, going: Array
+        self, stream: Array, counts: Counts, kind: int, most: Array, length: Any, going: Array
     ) -> Moved:
         """Simulate exactly, but stop once a transition has fired more than `most` times."""
         never, free = [jnp.inf], jnp.zeros((), bool)

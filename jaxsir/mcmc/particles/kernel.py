@@ -25,20 +25,20 @@ from jaxsir.numerics.random import streams
 class ParticleState(NamedTuple):
     """A point, and what one filter gave there: see `Pass`."""
 
-    point: Array
-    log_likelihood: Array
-    path: Array | None
-    last: Array
+    point: Any
+    log_likelihood: Any
+    path: Any
+    last: Any
 
 
 class ParticleInfo(NamedTuple):
     """Whether a proposal was accepted, where it was, and how its filter fared: see `Pass`."""
 
-    acceptance: Array
-    point: Array
-    log_likelihood: Array
-    rows: Array
-    status: Array
+    acceptance: Any
+    point: Any
+    log_likelihood: Any
+    rows: Any
+    status: Any
 
 
 @jax.tree_util.register_pytree_node_class

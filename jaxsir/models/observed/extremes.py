@@ -45,8 +45,8 @@ def require_sound(model: ObservedModel, times: np.ndarray) -> None:
         usual = set(_faults(model, known, state, moments))
         for name, law in model.priors.items():
             for end in np.clip(np.asarray(support.bounds(law), float), -_FAR, _FAR):
-                values = model._all(middle | {name: end + 1e-9 * np.sign(middle[name] - end)})
-                for fault in sorted(set(_faults(model, values, state, moments)) - usual):
+                there = model._all(middle | {name: end + 1e-9 * np.sign(middle[name] - end)})
+                for fault in sorted(set(_faults(model, there, state, moments)) - usual):
                     way = "below" if end < middle[name] else "above"
                     raise InputError(
                         f"The prior on {name}, {model._space.in_words()[name]}, allows values far "

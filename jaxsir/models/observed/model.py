@@ -286,9 +286,8 @@ def _form_of(given: dict[str, Any], parameters: tuple[str, ...], held: tuple[str
             f'A law uses "{name}", which is both a transition and a compartment or parameter. '
             "Rename one."
         )
-    return Form(
-        _with_tallies(structure, tallied), held, *map(tuple, (initial, observations, derived))
-    )  # type: ignore[arg-type]
+    structure = _with_tallies(structure, tallied)
+    return Form(structure, held, tuple(initial), tuple(observations), tuple(derived))
 
 
 def _with_tallies(structure: Structure, names: list[str]) -> Structure:

@@ -41,7 +41,7 @@ def by_size(
     invert: Callable[[Array, Array], Array],
     attempt: Callable[[Array, Array], Array],
 ) -> Array:
-    """`invert(is_small, uniform)` where it holds, and elsewhere `attempt(*uniforms)` until not -1."""
+    """`invert(is_small, uniform)` if small, or else `attempt(*uniforms)` until it is not -1."""
     stream, rows = computed_once(stream), len(is_small)
     slots = jnp.arange(rows, dtype=jnp.int32).reshape(-1, *[1] * (is_small.ndim - 1))
 

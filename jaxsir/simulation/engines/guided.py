@@ -54,8 +54,8 @@ class Guided(Compartments):
                 for left, rate in zip(own["left"], guided, strict=True)
             ]
             free = list(rates)
-            for kind, rate in zip(self.kinds, watched, strict=True):
-                free[kind] = jnp.where(self.is_forced, rates[kind] - rate, rates[kind])
+            for each, rate in zip(self.kinds, watched, strict=True):
+                free[each] = jnp.where(self.is_forced, rates[each] - rate, rates[each])
             total, kind = Jump.among(free, uniform)
             due = reduce(jnp.minimum, own["due"])
             stop, wait = jnp.minimum(due, limits.until), exponential / total
