@@ -31,7 +31,7 @@ PUBLIC = {
     f"{module.__name__}.{name}": vars(module)[name] for module in MODULES for name in module.__all__
 }
 # Only jaxsir makes these, so their constructors are not public.
-RESULTS = [
+RESULTS = [PUBLIC["jaxsir.likelihood.Filtered"]] + [
     PUBLIC[f"jaxsir.{name}"]
     for name in (
         "Answers",

@@ -203,17 +203,22 @@ def read_counts(column: Column) -> np.ndarray:
     return np.array([numbers.get(cell) for cell in column.cells], np.float64)
 
 
-def read_measurements(column: Column) -> np.ndarray:
-    """`read_counts`, unless some cell shows that the column has decimals, and by which mark."""
+def read_measurements(column: Column) -> tuple[np.ndarray, str]:
+    """`read_counts`, for a column that may have decimals, and any doubt about those."""
     cells = [cell for cell in dict.fromkeys(column.cells) if not MISSING.fullmatch(cell)]
     for cell in (cell for cell in cells if not is_number(cell.replace(",", ""))):
         raise column.fault(cell, "is not a number. Write one, or leave the cell blank.")
     plain = [c for c in cells if not COMMA_THOUSANDS.fullmatch(c)]
     marks = {m for c in plain if not _POINT_THOUSANDS.fullmatch(c) for m in ",." if m in c}
+    doubt, pointed = "", [cell for cell in cells if "." in cell]
+    # A program writes no trailing zero, so this may be a number that was never text.
+    if not marks and pointed and all(is_number(cell) and cell[-1] != "0" for cell in pointed):
+        marks = {"."}
+        doubt = str(column.fault(pointed[0], "is read with decimals, and not as thousands."))
     if not marks:
-        return read_counts(column)
+        return read_counts(column), doubt
     for cell in cells:
         if ("." if "," in marks else ",") in cell or not is_number(cell):
             raise column.fault(cell, "has another decimal mark than other rows. Use one for all.")
     numbers = {cell: as_number(cell, "," in marks) for cell in cells}
-    return np.array([numbers.get(cell) for cell in column.cells], np.float64)
+    return np.array([numbers.get(cell) for cell in column.cells], np.float64), doubt

@@ -1,6 +1,6 @@
 """A table of what was seen at each time, for a model of the user's own."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from jaxsir.numerics.validation import InputError
 from jaxsir.numerics.wording import counted
 
 MOST_ROWS = 20_000
+_FAR = 20
 NOTHING_OBSERVED = (
     "The model observes nothing. Add a table [observations], with a law for a column of the data, "
     'as in: in_bed = "Poisson(I)".'
@@ -132,7 +133,8 @@ class Observations:
         text += f", after a start at {self._show(self.start)}"
         text += f" ({counted(self.set_aside, 'later row')} set aside)" * bool(self.set_aside)
         kind = "times" if self.origin is None else "dates"
-        return text + f'; {kind} in column "{self.column}"' * (self.column is not None)
+        text += f'; {kind} in column "{self.column}"' * (self.column is not None)
+        return text + "; rates are per day" * (self.origin is not None)
 
 
 def _column(name: Any, values: Any, length: int) -> np.ndarray:
@@ -181,6 +183,7 @@ def _attributes(series: Series, start: Any, until: Any) -> dict[str, Any]:
     columns = {name: column[order[:kept]] for name, column in series.values.items()}
     for name in (name for name, column in columns.items() if np.isnan(column).all()):
         raise InputError(f'The column "{name}" is blank in every row that is kept.')
+    of_times = series.times.warnings
     return {
         "times": times[:kept],
         "values": columns,
@@ -189,6 +192,17 @@ def _attributes(series: Series, start: Any, until: Any) -> dict[str, Any]:
         "set_aside": len(times) - kept,
         "origin": clock.origin,
         "column": series.column,
-        "warnings": series.warnings + series.times.warnings,
+        "warnings": (*series.warnings, *of_times, *_on_far_rows(times[:kept], places, clock)),
         "_places": places[:kept],
     }
+
+
+def _on_far_rows(times: np.ndarray, places: list[str], clock: Clock) -> Iterator[str]:
+    gaps = np.diff(times)
+    if len(gaps) > 2 and gaps.max() > _FAR * np.median(gaps) and gaps.max() > gaps.sum() / 2:
+        before = int(gaps.argmax())
+        row = before if before < len(gaps) / 2 else before + 1
+        yield (
+            f"{places[row]}: {clock.show(times[row], 1)} is {clock.length(gaps.max())} from the "
+            "nearest row on one side, which is far more than usual. Check for a typing error."
+        )

@@ -98,9 +98,10 @@ def read_observations(
         raise InputError(NOTHING_OBSERVED)
     own = vars(options).keys() - set(NOT_FOR_OBSERVATIONS)
     if flags := options.flags_given(*own):
+        totals = ' For a running total, observe a compartment, as in "Normal(R, 5)".'
         raise InputError(
-            f"A model file says what each column holds, and how many people there are. Leave out "
-            f"{' and '.join(flags)}."
+            "A model file says what each column holds, and how many people there are, so "
+            f"{' and '.join(flags)} cannot apply.{totals * bool(options.cumulative)}"
         )
     if _is_built_in(source) and not Path(source).is_file():
         raise InputError(f"{source} is a list of cases, and has no columns for a model file.")

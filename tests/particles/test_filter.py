@@ -9,6 +9,8 @@ from scipy import stats
 
 import jaxsir
 from jaxsir.likelihood import marginal_log_likelihood, particle_filter
+from jaxsir.simulation.engines import guided
+from jaxsir.simulation.state import Limits, start
 from tests.particles.references import (
     DATA,
     INFECTED,
@@ -31,8 +33,8 @@ from tests.support import KEY, REFERENCE, Z, shared_file
 _, THINNED, _, SCHOOL, CONSETT = REFERENCE["imperfect_records"]
 
 
-def exactly(start, end):
-    return exact_step(end - start, **VALUES)
+def exactly(begin, end):
+    return exact_step(end - begin, **VALUES)
 
 
 def test_the_likelihood_its_shares_and_the_path_match_the_forward_equations():
@@ -48,8 +50,10 @@ def test_the_likelihood_its_shares_and_the_path_match_the_forward_equations():
 
 
 @pytest.mark.thorough
-def test_exact_counts_with_blanks_are_met_by_steering():
-    seen = {"S": [9, 6, NAN, 3, 3], "I": [3, 5, 4, NAN, 2], "gone": [NAN, NAN, 2, NAN, 1]}
+@pytest.mark.parametrize("beta", [1.6, 6.0])
+def test_exact_counts_with_blanks_are_met_by_steering(beta):
+    """At the higher beta, infection is in some states too fast to be forced."""
+    seen = {"S": [7, 2, NAN, 0, 0], "I": [5, 7, 6, NAN, 2], "gone": [NAN, NAN, 2, NAN, 1]}
     data = jaxsir.Observations(DATA.times, seen, start=0)
 
     def chances(row):
@@ -58,7 +62,9 @@ def test_exact_counts_with_blanks_are_met_by_steering():
         return met[0] * met[1] * met[2]
 
     model = small_model({"S": "Exact(S)", "I": "Exact(I)", "gone": "Exact(removal)"})
-    assert_unbiased(filters(model, data, 4_000), *forward(exactly, chances, data))
+    values = VALUES | {"beta": beta}
+    exact = forward(lambda begin, end: exact_step(end - begin, **values), chances, data)
+    assert_unbiased(filters(model, data, 4_000, values), *exact)
 
 
 @pytest.mark.thorough
@@ -70,7 +76,7 @@ def test_binomial_steps_cut_each_gap_equally():
     assert_unbiased(filters(small_model(), method="binomial", step=0.4), *forward(step))
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_tau_leaping_is_exact_among_so_few():
     assert_unbiased(filters(small_model(), count=500, method="tau-leap"), *forward(exactly))
 
@@ -131,6 +137,7 @@ def test_a_row_that_kills_every_particle_is_minus_infinity_and_has_no_path():
         ({"method": "binomial"}, "needs a constant step"),
         ({"particles": 0}, "at least 1"),
         ({"data": jaxsir.Observations([1, 2], {"beds": [1, 2]})}, 'observes "notified"'),
+        ({"data": jaxsir.Observations([1, 2], {"beds": [1, 6e7], "notified": [0, 0]})}, "64-bit"),
         ({"data": jaxsir.Cases([1, 2], 5)}, "read_observations"),
         (
             {"data": jaxsir.Observations([1, 2], {"beds": [1, 2.5], "notified": [0, 0]})},
@@ -194,7 +201,7 @@ def test_imperfect_counts_match_the_forward_equations(is_over, model):
     assert_likelihood(expected, cases, priors=rates, **options)
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_leaping_weighs_missed_cases_by_their_binomial_chance():
     """Among five people, error-controlled leaps are all exact events."""
     rates = {"beta": 0.9, "gamma": 0.5}
@@ -237,3 +244,16 @@ def test_consett_matches_the_reference_and_its_maximum_is_found():
     assert best.log_likelihood > CONSETT["log_likelihood"] - 0.04 - Z * best.log_likelihood_error
     for name, (low, high) in best.intervals.items():
         assert low < values[name] < high
+
+
+@pytest.mark.compile_bound
+def test_a_guided_clock_that_rounds_past_the_end_of_its_row_still_stops(monkeypatch):
+    waits = jnp.array([[2.406635], [4.3651023], [0.22826289], [9.0]])
+    monkeypatch.setattr(guided, "slot_draws", lambda *_: (0 * waits + 0.5, waits))
+    model = jaxsir.CompartmentModel({"X": 0}, {"arrival": jaxsir.Transition({"X": 1}, 1.0)})
+    own = {"left": (np.inf,), "due": (np.inf,), "log_density": 0.0}
+    first = start(model._structure, model._start(), own, True)
+    first, limits = jax.tree.map(jnp.atleast_1d, (first, Limits(jnp.float32(7), jnp.int32(99))))
+    engine = guided.Guided(model._structure, model, (0,), jnp.array(False))
+    last, _, _ = engine.block(None, first, limits, None)
+    assert (last.status[0], last.clock.time[0], last.counts[0][0]) == (jaxsir.Status.HORIZON, 7, 3)

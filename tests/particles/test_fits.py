@@ -167,7 +167,7 @@ def test_dead_particles_are_explained_by_the_row_and_what_was_expected():
         jaxsir.fit(KEY, data, model=small_model(), particles=256)
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_a_rate_that_fails_on_the_way_is_named():
     model = small_model(rate="beta * S * I / N * (2.5 - R)")
     with pytest.raises(ValueError, match='the rate of "infection" became negative'):
@@ -239,7 +239,7 @@ def test_flags_that_cannot_work_are_refused_with_the_nearest_that_can(flags, cau
     assert (status, cause in err) == (2, True), err
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_abakaliki_with_missed_cases_matches_the_reference(tmp_path):
     fit = jaxsir.fit(KEY, jaxsir.read_cases("abakaliki"), reported=0.6, priors=INFORMED)
     assert fit.converged
@@ -319,7 +319,7 @@ def test_the_ranks_of_the_true_values_are_uniform(population, options):
     assert least_p_value(result) > ALPHA
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_a_biased_filter_fails_calibration(monkeypatch):
     """It takes the mean of the log weights for the log of their mean."""
     honest = filtering.resampled
@@ -374,7 +374,8 @@ def test_iterated_filtering_finds_the_exact_maximum_and_its_profile_intervals():
 @pytest.mark.thorough
 def test_a_deterministic_fit_is_a_poisson_regression_and_says_what_it_is(command, tmp_path):
     (tmp_path / "m.toml").write_text(
-        """initial = { X = "round(first)" }
+        """initial = { X = "whole" }
+        derived = { whole = "round(first)" }
         priors = { first = "LogNormal(4, 1)", k = "Gamma(2, 2)" }
         transitions.decay = { change = { X = -1 }, rate = "k * X" }
         observations = { gone = "Poisson(decay)" }"""
@@ -396,6 +397,15 @@ def test_a_deterministic_fit_is_a_poisson_regression_and_says_what_it_is(command
         [-1.92] * 2, abs=0.02
     )
     assert (found["log_likelihood_error"], "deterministic" in found["warnings"][0]) == (0, True)
+
+
+@pytest.mark.thorough
+def test_a_deterministic_fit_sees_a_pulse_between_rows():
+    pulse = {"arrival": jaxsir.Transition({"X": 1}, "k * (2.5 < t < 2.7)")}
+    laws, priors = {"y": "Poisson(X + 1)"}, {"k": "LogNormal(4, 1)"}
+    model = jaxsir.ObservedModel({"X": 0}, pulse, priors=priors, observations=laws)
+    data = jaxsir.Observations([1, 2, 3, 4], {"y": [1, 1, 21, 21]})
+    assert jaxsir.estimate(data, model=model, method="ode").values["k"] == pytest.approx(100, 1e-4)
 
 
 @pytest.mark.thorough

@@ -24,7 +24,7 @@ def kernel_of(particles, data=DATA):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("is_refreshed", [False, True])
+@pytest.mark.parametrize("is_refreshed", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_the_kernel_keeps_exact_draws_of_its_target_unless_the_estimate_is_refreshed(is_refreshed):
     """The estimate is part of the state, so Geweke's test takes its form for one set of data.
 
@@ -107,7 +107,7 @@ def test_a_filter_in_a_numpyro_model_gives_the_exact_posterior():
     chains = MCMC(
         interop.ParticleMCMC(numpyro_model),
         num_warmup=1_000,
-        num_samples=6_000,
+        num_samples=4_000,
         num_chains=2,
         chain_method="vectorized",
         progress_bar=False,

@@ -13,8 +13,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxsir
+from jaxsir.analysis.fit_options import FitOptions
+from jaxsir.analysis.observed.fitted import fitted_model
+from jaxsir.analysis.observed.problem import problem_of
 from jaxsir.models.observed import laws
-from tests.particles.references import DATA, TEXT
+from tests.particles.references import DATA, TEXT, small_model
 from tests.support import ALPHA, KEY
 
 LAWS = {
@@ -95,6 +98,7 @@ def test_a_file_gives_its_model_to_fit_and_at_any_values_to_simulate(tmp_path):
             'prior on gamma.*the p in the law of "notified" is above 1',
         ),
         ("removal, 0.7", "removal, 70", 'the p in the law of "notified" is above 1'),
+        ("removal, 0.7", "0.6 * removal, 0.7", r'n in the law of "notified" is not whole'),
         ("I = 2", 'I = "beta"', r'I must start at a whole number.*Write "round\(beta\)"'),
         ("N - 2", "round(N - 6 * beta)", "S must start at a whole number from 0.*when beta ="),
         ("Gamma(8, 5)", "Gamma(8)", r"must be one of Gamma\(shape, rate\)"),
@@ -104,6 +108,8 @@ def test_a_file_gives_its_model_to_fit_and_at_any_values_to_simulate(tmp_path):
         ("Poisson(I + 0.1)", "Poisson(I) + Poisson(R)", r"must be one of Exact\(x\)"),
         ("Poisson(I + 0.1)", "Poisson(__import__('os'))", 'The law of "beds".*cannot be read'),
         ("R0 =", "beta =", '"beta" is derived'),
+        ("priors = { ", 'priors = { rho = "Beta(2, 2)", ', "rho has a prior, but nothing uses it"),
+        ("R0 =", 'twice = "2 * R0", R0 =', "uses R0, which must come before it"),
         ("R0 =", "draw =", "another name"),
         ("N = 12", "N = 12, removal = 1", "both a transition and"),
     ],
@@ -112,6 +118,21 @@ def test_a_mistake_in_a_model_is_refused_before_any_filter(old, new, cause, tmp_
     (path := tmp_path / "m.toml").write_text(TEXT.replace(old, new))
     with pytest.raises(ValueError, match=cause):
         jaxsir.fit(KEY, DATA, model=path)
+
+
+@pytest.mark.compile_bound
+def test_a_count_far_below_its_mean_has_a_density_and_a_fraction_of_a_trial_has_none():
+    found = log_density("Poisson(a)", 3e8, 0.5, np.float32(5))
+    assert float(found) == pytest.approx(stats.poisson.logpmf(5, 3e8), rel=1e-6)
+    assert np.isnan(log_density("Binomial(a, b)", 2.6, 0.5, np.float32(1)))
+
+
+@pytest.mark.compile_bound
+def test_a_mixture_of_either_sign_is_refused_and_not_cut_at_zero():
+    parts = [dist.Normal(-2.0, 1.0), dist.Normal(2.0, 1.0)]
+    prior = dist.MixtureGeneral(dist.Categorical(np.array([0.5, 0.5])), parts)
+    with pytest.raises(ValueError, match="only positive values"):
+        small_model(priors={"beta": prior, "gamma": 1})
 
 
 def read(text, columns=("ill",), **options):
@@ -147,15 +168,47 @@ def test_a_table_is_read(text, options, times, values, start):
         ("day,ill\n1,2\n,3\n3,4", {}, "row 3: the time is missing"),
         ("day,ill\n1,2\n2,<5\n3,4", {}, 'row 3: "<5" is not a number'),
         ("day,ill\n1,2", {}, "--start T"),
+        ("S,ill\n99,1\n96,3\n90,7", {}, "No column is headed like times"),
+        ("day,ill\n1,900\n2,1.250", {}, "decimals or thousands"),
         ("day,ill\n1,2\n2,3", {"start": 1.5}, "--start is after the first row"),
         ("day,ill\n1,2\n2,3", {"start": "soon"}, '--start is "soon"'),
         ("day,ill\n1,2\n2,3", {"until": 0}, "--until is before the first row"),
-        ("day,ill\n1,2\n2,3", {"population": 9}, "Leave out --population"),
+        ("day,ill\n1,2\n2,3", {"population": 9}, "--population cannot apply"),
     ],
 )
 def test_a_bad_table_is_refused(text, options, cause):
     with pytest.raises(ValueError, match=cause):
         read(text, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("t,ill\n1,3\n2,1.125", 'row 3: "1.125" is read with decimals'),
+        ("date,ill\n2024-03-01,1\n2024-03-02,4\n2023-03-03,9\n2024-03-04,5", "row 4: 2023-03-03"),
+    ],
+)
+def test_a_doubtful_table_is_read_with_a_warning(text, doubt):
+    assert [warning[: len(doubt)] for warning in read(text).warnings] == [doubt]
+    frame = jaxsir.read_observations(pd.DataFrame({"day": [1, 2], "ill": [1.125, 3]}), ["ill"])
+    assert (frame.values["ill"].tolist(), frame.warnings) == ([1.125, 3], ())
+
+
+@pytest.mark.compile_bound
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("week_starting,ill\n2024-03-04,1\n2024-03-11,2", "a period early"),
+        ("date,ill\n2024-01-01,1\n2024-02-01,2", "a period early"),
+        ("day,ill\n1,1\n2,1\n4,1\n5,0", "before row 4 is longer than most"),
+    ],
+)
+def test_counts_that_may_cover_other_times_than_they_seem_to_are_warned_of(text, doubt):
+    model = small_model({"ill": "Poisson(removal)"})
+    fitted = fitted_model(problem_of(read(text), FitOptions(model=model)), None)
+    assert [doubt in each for each in fitted.doubts_of_data()] == [True]
+    with pytest.raises(ValueError, match="Give an earlier --start"):
+        jaxsir.fit(KEY, read(text, start=read(text).times[0]), model=model)
 
 
 @given(st.lists(st.none() | st.integers(0, 999), min_size=1, max_size=12), st.randoms())

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from jaxsir.likelihood.particles.rows import Rows
 from jaxsir.models.observed import laws
 from jaxsir.models.observed.model import ObservedModel
 from jaxsir.numerics.validation import InputError
-from jaxsir.simulation.deterministic import flows
+from jaxsir.simulation.deterministic import flows, traced
 
 _TRIALS, _STEPS, _STEPS_A_ROW = 400, 4_096, 16
 # A count that the solver cannot tell from 0 would make any case impossible.
@@ -36,7 +35,11 @@ class DeterministicSurface:
                     f'The ODE\'s counts are not whole, so "{name}" can never be Exact. Give it a '
                     "Poisson law, or leave out --method ode."
                 )
-        self.problem, self._model = problem, _unrounded(problem.model)
+        self.doubts = [
+            "This is a deterministic fit. It leaves out all chance in the epidemic itself, so its "
+            "intervals are too narrow, and its likelihood is not that of the stochastic model."
+        ]
+        self.problem = replace(problem, model=_unrounded(problem.model))
         first = search.first_tuning(problem)
         steps = 1.5 * np.random.default_rng(0).standard_normal((_TRIALS, len(first.centre)))
         trials = first.centre + steps[: _TRIALS if steps.size else 1] @ first.scale
@@ -84,7 +87,7 @@ class DeterministicSurface:
 
     def _at(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         slope, height = jax.device_get(
-            _slope_and_height(point, self._model, self.problem.filter.rows)
+            _slope_and_height(point, self.problem.model, self.problem.filter.rows)
         )
         is_sound = np.isfinite(height) and np.isfinite(slope).all()
         return (float(height), slope) if is_sound else (-np.inf, np.zeros_like(point))
@@ -101,39 +104,28 @@ def _unrounded(model: ObservedModel) -> ObservedModel:
 
     leaves, form = model.tree_flatten()
     initial = tuple((name, smooth(formula)) for name, formula in form.initial)
-    return ObservedModel.tree_unflatten(replace(form, initial=initial), leaves)
+    derived = tuple((k, smooth(f) if k in form.behind_initial else f) for k, f in form.derived)
+    return ObservedModel.tree_unflatten(replace(form, initial=initial, derived=derived), leaves)
 
 
 def _log_likelihood(point: Array, model: ObservedModel, rows: Rows) -> Array:
     known = model._all(model._space.values(point))
-    solved, ends = model._tallied(known, model._counts(known)), rows.starts + rows.lengths
-    first, changes = flows.start_of(solved), flows.changes_of(solved)
-    solution: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda time, state, _: flows.rates(solved, time, state) @ changes),
-        diffrax.Tsit5(),
-        t0=0.0,
-        t1=ends[-1],
-        dt0=ends[-1] * 1e-4,
-        y0=first,
-        saveat=diffrax.SaveAt(ts=ends),
-        stepsize_controller=diffrax.ClipStepSizeController(
-            diffrax.PIDController(1e-8, 1e-10), ends
-        ),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=_STEPS + _STEPS_A_ROW * len(ends),
-        throw=False,
-    )
-    people = len(model.compartments)
-    counts = solution.ys.at[1:, people:].add(-solution.ys[:-1, people:])
+    solved, people = model._tallied(known, model._counts(known)), len(model.compartments)
+    grid = traced.on_grid(solved, rows.ends, _STEPS + _STEPS_A_ROW * len(rows.ends))
+    counts = grid.at[1:, people:].add(-grid[:-1, people:])
 
     def of_row(counts: Array, time: Array, seen: Array) -> Array:
         each = model._laws(known, jnp.maximum(counts, _LEAST_COUNT), time)
-        densities = jnp.stack(list(map(laws.log_density, each, jnp.nan_to_num(seen))))
+        densities = jnp.stack(
+            [
+                laws.log_density(*pair, is_whole=False)
+                for pair in zip(each, jnp.nan_to_num(seen), strict=True)
+            ]
+        )
         return jnp.where(jnp.isnan(seen), 0, densities).sum()
 
-    return jnp.where(
-        (first >= 0).all(), jax.vmap(of_row)(counts, ends, rows.values).sum(), -jnp.inf
-    )
+    total = jax.vmap(of_row)(counts, rows.ends, rows.values).sum()
+    return jnp.where((flows.start_of(solved) >= 0).all(), total, -jnp.inf)
 
 
 @jax.jit

@@ -59,6 +59,7 @@ class FilteredSurface:
             self._runner, tuning, _ = found
         self.problem, self.particles = self._runner.problem, self._runner.problem.filter.particles
         self.centre, self.scale = (np.asarray(each, float) for each in tuning[:2])
+        self.doubts: list[str] = []
         self._climb: devices.Program | None = None
 
     def starts(self, count: int) -> np.ndarray:
@@ -86,23 +87,25 @@ class FilteredSurface:
 
     def _after_start(self, scale: np.ndarray) -> np.ndarray:
         """The steps that leave alone what sets the initial counts, which no row could judge."""
-        form, names = self.problem.model._form, self.problem.model._space.names
-        used = {name for _, formula in form.initial for name in formula.names}
-        for name, formula in reversed(form.derived):
-            used |= set(formula.names) if name in used else set()
-        held = scale[[name in used for name in names]]
+        model = self.problem.model
+        held = scale[[name in model._form.behind_initial for name in model._space.names]]
         return scale - scale @ np.linalg.pinv(held, 1e-6) @ held
 
     def heights(self, points: np.ndarray) -> np.ndarray:
         """The log likelihood at each, with Monte Carlo error."""
-        values = self._runner.repeated(self._keys, points, _FILTERS_A_POINT).log_likelihood
+        info = self._runner.repeated(self._keys, points, _FILTERS_A_POINT)
+        if info.status.any() and not self.doubts:
+            why = failures.on_failure(self._keys, self.problem, info)
+            self.doubts.append(f"An interval may end only where the model fails. {why}")
+        values = info.log_likelihood
         return logsumexp(np.where(np.isnan(values), -np.inf, values), 1) - np.log(values.shape[1])
 
     def measured(self, point: np.ndarray) -> tuple[float, float, float]:
         """The log likelihood by fresh filters, its error, and the variance of one filter's."""
-        (values,) = self._runner.repeated(self._keys, point[None], self._filters).log_likelihood
+        info = self._runner.repeated(self._keys, point[None], self._filters)
+        (values,) = info.log_likelihood
         if np.isnan(values).any() or not np.isfinite(values).any():
-            raise InputError(failures.why_it_stopped(self._keys, self.problem, point))
+            raise InputError(failures.on_failure(self._keys, self.problem, info))
         values = values.astype(float)
         height = logsumexp(values) - np.log(len(values))
         error = np.exp(values - height).std(ddof=1) / np.sqrt(len(values))

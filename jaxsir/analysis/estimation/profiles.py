@@ -36,11 +36,13 @@ class Surface(Protocol):
 
     Attributes:
         centre, scale: Roughly where it is highest, and a square root of its covariance there.
+        doubts: Warnings, to which its methods may add.
     """
 
     problem: Problem
     centre: np.ndarray
     scale: np.ndarray
+    doubts: list[str]
 
     @property
     def method(self) -> str:
@@ -87,7 +89,7 @@ def profiled(surface: Surface, progress: bool | None) -> Estimate:
         free = [name for name in fitted.quantities if name not in fitted.held]
         best, profiles, doubts = _climbed(surface, free, progress)
     height, error, variance = surface.measured(best)
-    found, slopes = jax.device_get(_quantities(model, best))
+    found = jax.device_get(_quantities(model, best)[0])
     values = {name: float(found[name]) for name in fitted.quantities}
     intervals = {name: (value, value) for name, value in values.items()}
     errors = dict.fromkeys(values, 0.0)
@@ -97,21 +99,16 @@ def profiled(surface: Surface, progress: bool | None) -> Estimate:
         limits = support.bounds(model.priors[name]) if name in model.priors else ends
         low, high = np.where(np.isnan(ends), np.asarray(limits, float), ends)
         intervals[name] = float(np.minimum(low, found[name])), float(np.maximum(high, found[name]))
-        errors[name] = float(np.linalg.norm(slopes[name] @ surface.scale))
+        errors[name] = float(np.linalg.norm(_slope(surface, name, best)))
     if variance > _NOISY_VARIANCE:
         doubts.append("One filter's likelihood is noisy, so this is rough. Raise --particles.")
-    if surface.method == "ode":
-        doubts.append(
-            "This is a deterministic fit. It leaves out all chance in the epidemic itself, so its "
-            "intervals are too narrow, and its likelihood is not that of the stochastic model."
-        )
     return Estimate(
         values,
         errors,
         surface.scale @ surface.scale.T,
         height,
         fitted.priors_in_words(),
-        (*surface.problem.data.warnings, *fitted.doubts_of_data(), *doubts),
+        (*surface.problem.data.warnings, *fitted.doubts_of_data(), *doubts, *surface.doubts),
         surface.method,
         intervals,
         error,
@@ -130,9 +127,8 @@ def _climbed(
         heights, profiles = surface.heights(ends), {}
         best, doubts = ends[heights.argmax()], list(_on_starts(heights))
         report(2)
-        slopes = jax.device_get(_quantities(surface.problem.model, best)[1])
         for name in names:
-            profiles[name] = _profile(surface, best, slopes[name].astype(float))
+            profiles[name] = _profile(surface, best, _slope(surface, name, best))
             report(1)
         points = np.vstack([ends, *(each.points for each in profiles.values())])
         heights = np.hstack([heights, *(each.heights for each in profiles.values())])
@@ -140,6 +136,17 @@ def _climbed(
         leaders = points[np.argsort(-heights)[:_FINALISTS]]
         again = np.sum([surface.heights(leaders) for _ in range(3)], 0)
     return leaders[again.argmax()], profiles, doubts
+
+
+def _slope(surface: Surface, name: str, point: np.ndarray) -> np.ndarray:
+    """Along each column of the scale. A quantity that is rounded has only differences."""
+    model = surface.problem.model
+    if (slope := np.asarray(_quantities(model, point)[1][name], float) @ surface.scale).any():
+        return slope
+    ahead, behind = (
+        [_value(model, name, point + sign * s) for s in surface.scale.T] for sign in (1, -1)
+    )
+    return np.subtract(ahead, behind) / 2
 
 
 def _value(model: ObservedModel, name: str, point: np.ndarray | None) -> float:
@@ -157,14 +164,13 @@ def _on_open_ends(name: str, ends: np.ndarray) -> Iterator[str]:
 def _on_starts(heights: np.ndarray) -> Iterator[str]:
     if (near := int(np.sum(heights > heights.max() - 1))) < min(3, len(heights)):
         yield (
-            f"Only {near} of {len(heights)} starts came near the best likelihood, so there may be a "
-            "higher one. Try another --seed, or priors that start the search elsewhere."
+            f"Only {near} of {len(heights)} starts came near the best likelihood, so there may be "
+            "a higher one. Try another --seed, or priors that start the search elsewhere."
         )
 
 
 def _profile(surface: Surface, best: np.ndarray, slope: np.ndarray) -> Profile:
-    along = slope @ surface.scale
-    along /= np.linalg.norm(along) or np.inf
+    along = slope / (np.linalg.norm(slope) or np.inf)
     direction = surface.scale @ along
     across = surface.scale - np.outer(direction, along)
 

@@ -150,7 +150,16 @@ def _imperfect_problem(
         count = _ROWS if window is None else round(window / resolution)
     starts, lengths = resolution * np.arange(count, dtype=float), np.full(count, float(resolution))
     values, width = np.zeros((count, 1)), np.float64(resolution)
-    rows = Rows(starts, lengths, values, np.int32(count), width, not resolution, until is None)
+    rows = Rows(
+        starts,
+        starts + lengths,
+        lengths,
+        values,
+        np.int32(count),
+        width,
+        not resolution,
+        until is None,
+    )
     particles = FIRST_PARTICLES if options.particles is None else options.particles
     made = filter_of(model, rows, particles, options.method or "exact", options.step)
     return Problem(None, model, made, {}, True, settings), window  # type: ignore[arg-type]
@@ -198,7 +207,9 @@ def _at_exact_times(times: Array, rows: Rows, window: float | None) -> tuple[Row
     ends = jnp.where(is_seen, ends, limit if window is not None else 0)
     starts, count = jnp.append(0, ends[:-1]), is_seen.sum(dtype=jnp.int32) + (window is not None)
     values = is_seen[:, None].astype(float)
-    rows = replace(rows, starts=starts, lengths=ends - starts, values=values, count=count)
+    rows = replace(
+        rows, starts=starts, ends=ends, lengths=ends - starts, values=values, count=count
+    )
     return rows, first + limit, True
 
 
@@ -240,7 +251,7 @@ def _draws(key: Array, made: Filter, refitter: ParticleRefitter) -> tuple[dict[s
         step = Partial(update_particles, posterior=posterior, tuning=tuning)
         state, (states, info) = run(key, step, state, _STAGE, start=number * _STAGE)
         priors = made.model._space.log_density(info.point.T)
-        better, _ = improved(info.point, info.log_likelihood, info.rows, priors, tuning)
+        better, _ = improved(info, priors, tuning)
         return (state, choose(is_search, better, tuning)), states
 
     tuning = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), refitter.tuning)

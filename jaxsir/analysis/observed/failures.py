@@ -1,5 +1,7 @@
 """Saying why a filter died or failed: at which row, what was seen, and what the model expected."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,39 +14,51 @@ from jaxsir.data.times.clock import Clock
 from jaxsir.likelihood.particles.filter import Filter
 from jaxsir.mcmc.particles.kernel import ParticleInfo
 from jaxsir.numerics.random import streams
+from jaxsir.numerics.trees import pick
 from jaxsir.numerics.wording import counted, number
 from jaxsir.simulation.results import Status
 
 
-def why_none_lived(keys: Keys, problem: Problem, info: ParticleInfo) -> str:
-    """The message for filters of which next to none reached the end."""
-    stopped = np.flatnonzero(~np.isfinite(info.log_likelihood))
-    # The row that stops the most of those that came far.
-    far = stopped[info.rows[stopped] >= np.median(info.rows[stopped])]
-    usual = far[info.rows[far] == np.bincount(info.rows[far]).argmax()]
-    return why_it_stopped(keys, problem, info.point[usual[0]])
+def on_failure(keys: Keys, problem: Problem, info: ParticleInfo) -> str:
+    """Why some of these filters stopped, by one that failed or, if most died, one that came far."""
+    point, rows, status = (
+        np.reshape(each, (info.rows.size, -1)) for each in (info.point, info.rows, info.status)
+    )
+    rows, status, stopped = (
+        rows[:, 0],
+        status[:, 0],
+        np.flatnonzero(~np.isfinite(info.log_likelihood)),
+    )
+    if np.isfinite(info.log_likelihood).mean() > 0.5 and status.any():
+        stopped = np.flatnonzero(status)
+    far = stopped[rows[stopped] >= np.median(rows[stopped])]
+    chosen = far[rows[far] == np.bincount(rows[far]).argmax()][0]
+    return _why(keys, problem, point[chosen], int(rows[chosen]), int(status[chosen]))
 
 
-def why_it_stopped(keys: Keys, problem: Problem, point: np.ndarray) -> str:
-    """The message for a filter at this point, which is run again to find out."""
+def _why(keys: Keys, problem: Problem, point: np.ndarray, row: int, status: int) -> str:
+    """The filter is run again for the details, though a rare failure may not recur."""
     made = problem.filter
     for stream in keys.take(20):
-        found = jax.device_get(_examined(stream, made, point))
-        if not np.isfinite(found["log_likelihood"]):
+        found = jax.device_get(_examined(stream, made, point, np.int32(row)))
+        if found["rows"] >= min(row, made.rows.count - 1) and found["failed"].any() == (
+            status == Status.INVALID
+        ):
             break
     values = ", ".join(f"{name} = {number(value)}" for name, value in found["values"].items())
-    row, where = int(found["row"]), f"With {values}, " * bool(values)
-    if found["status"] == Status.INVALID:
+    where = f"With {values}, " * bool(values)
+    if status == Status.INVALID:
         structure = made.model._form.structure
         parts = [f'the rate of "{name}"' for name in structure.transitions]
         parts += [f'the law of "{name}"' for name in made.model.columns]
         failed = [part for part, flag in zip(parts, found["failed"], strict=True) if flag]
+        culprit = " and ".join(failed) or "a rate or a law"
         return (
-            f"{_place(problem, row)}: {where or 'Here '}{' and '.join(failed) or 'a rate'} became "
-            "negative, undefined or too large. Rewrite it so that it makes sense at all the counts "
-            "that can be reached, or narrow the priors."
+            f"{_place(problem, row)}: {where or 'Here '}{culprit} became negative, undefined or "
+            "too large. Rewrite it so that it makes sense at all the counts that can be reached, "
+            "or narrow the priors."
         )
-    if found["status"]:
+    if status:
         return (
             f"{_place(problem, row)}: {where or 'Here '}the model had too many events or people to "
             "simulate. Narrow the priors, or use --method tau-leap."
@@ -76,6 +90,7 @@ def _on_death(problem: Problem, row: int, found: dict, where: str) -> str:
     if isinstance(data, Cases):
         cure = (
             "Check those cases, count in wider intervals with --resolution, or add --noise estimate"
+            + ". If the outbreak may not be over, pass --until T" * (data.until is None)
         )
     best = f" That was the best that was found: {where.lower()[:5]}{where[5:-2]}." * bool(where)
     return f"{_place(problem, row)}: {'; '.join(seen)}.{best} {cure}. Or raise --particles."
@@ -87,7 +102,7 @@ def _place(problem: Problem, row: int) -> str:
         return f"At {data._places[row]} ({data._show(data.times[row])})"
     if row == rows.count:
         return "After the last case"
-    time = data.removal_times[0] + rows.starts[row] + rows.lengths[row] - data.resolution
+    time = data.removal_times[0] + rows.ends[row] - data.resolution
     shown = "time " * (data.origin is None) + Clock(data.origin).show(time, data.resolution)
     return f"In the interval from {shown}" if data.resolution else f"At {shown}"
 
@@ -96,7 +111,7 @@ def on_rejections(problem: Problem, info: ParticleInfo, keys: Keys) -> list[str]
     """A warning if any of a chain's proposals could not be simulated."""
     if not (failed := info.status != 0).any():
         return []
-    why = why_it_stopped(keys, problem, info.point[failed][0])
+    why = on_failure(keys, problem, pick(info, failed))
     return [
         f"{counted(failed.sum(), 'proposal')} of {failed.size:,} could not be simulated, and such "
         f"values are left out of the posterior. {why}"
@@ -104,21 +119,22 @@ def on_rejections(problem: Problem, info: ParticleInfo, keys: Keys) -> list[str]
 
 
 @jax.jit
-def _examined(stream: Array, made: Filter, point: Array) -> dict:
-    """Filter until it stops, and take that row again with no regard to the data."""
-    values = made.model._space.values(point)
-    run, swarm = made.run(stream, values), made.swarm(made.model._all(values))
-    row = jnp.minimum(run.rows, made.rows.count - 1)
-    start, length = made.rows.starts[row], made.rows.lengths[row]
+def _examined(stream: Array, made: Filter, point: Array, row: Array) -> dict:
+    """Filter up to a row, and take that one with no regard to the data."""
+    values, row = made.model._space.values(point), jnp.minimum(row, made.rows.count - 1)
+    run = replace(made, rows=replace(made.rows, count=row, is_over=False)).run(stream, values)
+    swarm, start, length = (
+        made.swarm(made.model._all(values)),
+        made.rows.starts[row],
+        made.rows.lengths[row],
+    )
     moved = swarm.freely(streams.substream(stream, 9), run.particles, start, length, True)
     rates = swarm.rates(moved.counts, moved.time)
-    densities = swarm.log_densities(moved.counts, start + length, made.rows.values[row])
+    densities = swarm.log_densities(moved.counts, made.rows.ends[row], made.rows.values[row])
     return {
         "values": values,
-        "log_likelihood": run.log_likelihood,
-        "row": run.rows,
-        "status": run.status,
+        "rows": run.rows,
         "is_possible": swarm.first()[1].any(),
         "failed": jnp.stack([~(each < jnp.inf).all() for each in (*rates, *densities)]),
-        "expected": swarm.drawn(streams.to_key(stream), moved.counts, start + length),
+        "expected": swarm.drawn(streams.to_key(stream), moved.counts, made.rows.ends[row]),
     }

@@ -1,6 +1,7 @@
 """A fit by particle MCMC: search, warm up, and sample until the chains have converged."""
 
 import math
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -77,6 +78,11 @@ def fit_by_particles(key: Array, problem: Problem, options: FitOptions, seed: in
     draws = max(100, _FIRST_DRAWS // chains) if options.draws is None else options.draws
     draws = whole_number(draws, "draws", 1, _MOST_STEPS)
     warn_of(problem.data.warnings)
+    if options.progress:
+        # These may be reason to stop a long fit at once.
+        model = fitted_model(problem, None)
+        for doubt in (*model.doubts_of_data(), *model.doubts_of_priors()):
+            print(f"Warning: {doubt}", file=sys.stderr, flush=True)
     summary.diagnostics_library()
     keys = Keys(key)
     with jax.enable_x64(problem.is_wide):
@@ -110,7 +116,7 @@ def _started(keys: Keys, found: search.Found, chains: int, seed: int | None) -> 
         )
         if np.isfinite(states.log_likelihood).all():
             return Run(runner, tuning, variance, keys.take(chains), states, seed)
-    raise InputError(failures.why_it_stopped(keys, runner.problem, tuning.centre))
+    raise InputError(failures.on_failure(keys, runner.problem, tried.info))
 
 
 def _warmed_up(run: Run, warmup: int, progress: bool | None) -> Run:

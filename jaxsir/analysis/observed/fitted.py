@@ -16,12 +16,14 @@ from jaxsir.analysis.observed.replicates import CaseReplicator, SeriesReplicator
 from jaxsir.analysis.sir.assumptions import on_periods
 from jaxsir.data.cases import Cases
 from jaxsir.data.observations import Observations
+from jaxsir.data.tables.vocabulary import words
 from jaxsir.likelihood.particles.public import filter_of
 from jaxsir.likelihood.particles.rows import rows_observed, rows_of_cases
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.wording import number, span
 
 _PRIOR_DRAWS, _MOST_CONTINUED = 200_000, 10_000
+_STARTING = {"start", "starting", "beginning", "commencing", "from"}
 _APPROXIMATIONS = {"tau-leap": "tau-leaping", "binomial": "binomial steps"}
 
 
@@ -73,16 +75,21 @@ class OwnModel:
     def doubts_of_data(self) -> Iterator[str]:
         """What a reader should know of how the model met them."""
         data, form = self.problem.data, self.problem.model._form
-        if not isinstance(data, Observations):
+        if not isinstance(data, Observations) or not form.structure.tallies:
             return
-        gaps = np.diff(data.times)
-        is_whole_rows = np.allclose(gaps / data.resolution, np.round(gaps / data.resolution))
-        for row in np.flatnonzero(gaps > 1.5 * data.resolution)[:1] + 1:
-            if form.structure.tallies and is_whole_rows:
-                yield (
-                    f"The time before {data._places[row]} is longer than most, and its firings are "
-                    "counted over all of it. If a row is missing, add it with blank cells."
-                )
+        gaps = np.diff(data.times) / data.resolution
+        for row in np.flatnonzero(gaps > 1.5)[: int(np.allclose(gaps, gaps.round()))] + 1:
+            yield (
+                f"The time before {data._places[row]} is longer than most, and its firings are "
+                "counted over all of it. If a row is missing, add it with blank cells."
+            )
+        is_first = all(str(data.when(time)).endswith("-01") for time in data.times)
+        if _STARTING & set(words(data.column or "")) or (data.origin is not None and is_first):
+            yield (
+                "The rows seem to be dated by the start of their periods, but each count is taken "
+                "to end at its row's time. So the dates of results are a period early. Date each "
+                "row by its last day, or write weeks as 2024-W10 and months as 2024-03."
+            )
 
     def prior_draws(self) -> Draws:
         model = self.problem.model
@@ -192,7 +199,12 @@ class ImperfectSIR(OwnModel):
         cases, priors = self.problem.data, self.problem.model._space.sample(1_000)
         scale = priors.get("gamma", priors.get("mean_period", np.ones(1)))
         low, high = np.quantile(scale, [0.05, 0.95])
-        if cases.until is not None and high > 12 * low:
+        if self.problem.settings["latent_rate"] is not None and high > 12 * low:
+            yield (
+                "Beside a latent period, the data cannot say how short the infectious one is, so "
+                "it and beta depend on the prior. Give what you know with --mean-period M,SD."
+            )
+        elif cases.until is not None and high > 12 * low:
             yield (
                 "While an outbreak goes on, its removals say little about how long cases are "
                 "infectious, so R0, the number infectious now and any forecast depend on the "
@@ -241,7 +253,7 @@ class ImperfectSIR(OwnModel):
 
     def _times(self) -> np.ndarray:
         rows = self.problem.filter.rows
-        return self._cases.removal_times[0] + rows.starts + rows.lengths
+        return self._cases.removal_times[0] + rows.ends
 
     def _onward(self, values: dict[str, np.ndarray], counts: np.ndarray) -> Onward:
         continued = onward.of_own_model(self.problem, values, counts)

@@ -23,7 +23,7 @@ from jaxsir.simulation.results import Outbreak
 def of_own_model(problem: Problem, values: dict[str, np.ndarray], counts: np.ndarray) -> Onward:
     """The models for these unknowns, from these counts, with axes (run, count)."""
     model, rows, runs = problem.model, problem.filter.rows, len(counts)
-    structure, elapsed = model._form.structure, float(rows.starts[-1] + rows.lengths[-1])
+    structure, elapsed = model._form.structure, float(rows.ends[-1])
     known = {name: np.broadcast_to(value, runs) for name, value in model._all(values).items()}
     people = counts[:, : len(model.compartments)]
     initial = [*people.T, *np.zeros((structure.tallies, runs), people.dtype)]

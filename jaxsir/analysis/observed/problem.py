@@ -52,8 +52,8 @@ class Problem:
 
     @property
     def is_wide(self) -> bool:
-        """Whether the data need double precision, which takes about twice as long."""
-        return bool(np.nanmax(np.abs(self.filter.rows.values)) >= 2**24)
+        """Whether to work in double precision."""
+        return self.filter.rows.is_wide
 
     def with_particles(self, particles: int) -> "Problem":
         """The same, with so many."""
@@ -85,7 +85,7 @@ def problem_of(data: Any, options: FitOptions) -> Problem:
     if options.model is not None or isinstance(data, Observations):
         model, settings = own_model(options), {}
         rows, guess = rows_observed(data, model), {}
-        require_sound(model, rows.starts + rows.lengths)
+        require_sound(model, rows.ends)
     elif isinstance(data, Cases):
         model, settings = imperfect_sir(data.population, data.resolution, data.until, options)
         rows, guess = rows_of_cases(data), _guess(data, model, settings["shape"] or 1)

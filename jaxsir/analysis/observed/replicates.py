@@ -38,9 +38,9 @@ def simulated_rows(key: Array, made: Filter, values: dict[str, Array], size: int
     counts, is_possible = swarm.first()
 
     def one_row(counts: Counts, row: tuple[Array, ...]) -> tuple[Counts, Any]:
-        key, start, length, blank = row
+        key, start, end, length, blank = row
         moved = swarm.freely(streams.from_key(key), swarm.cleared(counts), start, length, True)
-        seen = swarm.drawn(jax.random.fold_in(key, 1), moved.counts, start + length)
+        seen = swarm.drawn(jax.random.fold_in(key, 1), moved.counts, end)
         has_failed = (moved.status != 0) | (jnp.isnan(seen) & ~blank).any(1)
         return moved.counts, (jnp.where(blank, jnp.nan, seen), has_failed)
 
@@ -48,6 +48,7 @@ def simulated_rows(key: Array, made: Filter, values: dict[str, Array], size: int
     each = (
         jax.random.split(key, len(rows.starts)),
         rows.starts,
+        rows.ends,
         rows.lengths,
         jnp.isnan(rows.values),
     )

@@ -6,6 +6,7 @@ no harm.
 """
 
 import math
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxsir.analysis.observed.chains import Keys, Runner
-from jaxsir.analysis.observed.failures import why_none_lived
+from jaxsir.analysis.observed.failures import on_failure
 from jaxsir.analysis.observed.problem import Problem
 from jaxsir.analysis.progress import progress_bar
 from jaxsir.mcmc.particles.proposal import ParticleTuning, improved
@@ -76,11 +77,9 @@ def searched(
                 priors = _log_prior(problem.model._space, info.point)
                 if log_prior is not None:
                     priors = np.where(np.isfinite(priors), log_prior(info.point), -np.inf)
-                tuning, power = jax.device_get(
-                    improved(info.point, info.log_likelihood, info.rows, priors, tuning)
-                )
+                tuning, power = jax.device_get(improved(info, priors, tuning))
                 settled = settled + 1 if power == 1 else 0
-                level = _level(info.rows, info.log_likelihood)
+                level = _level(info.rows, info.so_far)
                 has_gained = level[0] > best[0] or level[1] > best[1] + 0.5
                 best, stalled = max(best, level), 0 if has_gained else stalled + 1
                 if settled < 2 and stalled < 2:
@@ -90,13 +89,15 @@ def searched(
             is_done = variance < _USABLE_VARIANCE or (settled and variance < np.inf)
             if is_done or more == runner.problem.filter.particles:
                 break
+            if progress:
+                print(f"Searching again, with {more:,} particles", file=sys.stderr, flush=True)
             runner, stalled = Runner(problem.with_particles(more)), 0
         else:
             variance = _variance(keys, runner, tuning)
         if variance == np.inf:
             info = runner.independent(keys, tuning, max(count, _REPEATS))
             if np.isfinite(info.log_likelihood).mean() < 0.05:
-                raise InputError(why_none_lived(keys, runner.problem, info))
+                raise InputError(on_failure(keys, runner.problem, info))
     return Found(runner, tuning, variance)
 
 
@@ -124,10 +125,10 @@ def _affordable(problem: Problem, particles: int) -> int:
     return int(np.clip(particles, FEWEST_PARTICLES, max(most, made.particles)))
 
 
-def _level(rows: np.ndarray, log_likelihoods: np.ndarray) -> tuple[int, float]:
+def _level(rows: np.ndarray, so_far: np.ndarray) -> tuple[int, float]:
     """How well the better points of a round did."""
-    values = np.nan_to_num(log_likelihoods, nan=-np.inf, neginf=-np.inf)
-    return tuple(np.quantile(each, 0.85, method="lower") for each in (rows, values))
+    chosen = np.lexsort((so_far, rows))[int(0.85 * len(rows))]
+    return rows[chosen], so_far[chosen]
 
 
 def _variance(keys: Keys, runner: Runner, tuning: ParticleTuning) -> float:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxsir.likelihood.particles import guidance
-from jaxsir.likelihood.particles.first_record import is_noisy, next_record
+from jaxsir.likelihood.particles.first_record import is_noisy, log_outlook, next_record
 from jaxsir.likelihood.particles.propagation import Swarm
 from jaxsir.likelihood.particles.rows import Rows
 from jaxsir.models.compartments.jumps import Counts, total_of
@@ -42,7 +42,7 @@ class Pass(NamedTuple):
     Attributes:
         log_likelihood: `-inf` if all the particles died, and NaN if any failed.
         shares: Each row's part of it, and then that of there being nothing more. After a row at
-            which the filter stopped, they are 0.
+            which the filter stopped, they are 0. For an outbreak's cases, only their sum counts.
         rows: How many were passed. An outbreak's end counts as one.
         status: 0, or the `Status` of a particle that failed.
         path: One particle's counts, with axes (row, count), if they were kept.
@@ -65,6 +65,7 @@ class _Carry(NamedTuple):
     row: Array
     counts: Counts
     carried: Any
+    outlook: Array
     known: dict[str, Array]
     is_alive: Array
     status: Array
@@ -139,26 +140,33 @@ def _run(
         if not is_noisy(swarm):
             counts, seen = swarm.cleared(counts), seen.at[0].add(-1)
 
+    to_come = seen[:, 0].sum() - jnp.cumsum(seen[:, 0])
+
     def one_row(carry: _Carry) -> _Carry:
         row, own = carry.row, streams.substream(streams.substream(stream, _ROWS), carry.row)
         swarm = self.swarm(carry.known)
         start, length, wanted = (get(each, row) for each in (rows.starts, rows.lengths, seen))
-        before, end = jnp.where(row == 0, first_weights, 0), start + length
+        before, end = jnp.where(row == 0, first_weights, 0), get(rows.ends, row)
         length, going = jnp.where(row == 0, first_length, length), before > -jnp.inf
         moving = streams.substream(own, _MOVE)
         if self.is_guided:
             moved = swarm.towards(moving, carry.counts, wanted, length, going, rows.is_pinned)
         else:
             moved = swarm.freely(moving, carry.counts, start, length, going)
-        density = computed_once(total_of(swarm.log_densities(moved.counts, end, wanted)))
-        failure = jnp.where(going & ~(density < jnp.inf), Status.INVALID, moved.status).max()
-        share, parents = resampled(
-            streams.substream(own, _RESAMPLE), before + moved.log_weights + density
-        )
+        density = total_of(swarm.log_densities(moved.counts, end, wanted))
+        density = computed_once(jnp.where(moved.log_weights > -jnp.inf, density, 0))
+        failure = jnp.where(density < jnp.inf, moved.status, Status.INVALID).max()
+        weights, outlook = before + moved.log_weights + density, carry.outlook
+        if rows.width is not None:
+            outlook = log_outlook(swarm, moved.counts, get(to_come, row), rows.is_over)
+            outlook = computed_once(outlook)
+            weights += outlook - carry.outlook
+        share, parents = resampled(streams.substream(own, _RESAMPLE), weights)
         is_alive = (share > -jnp.inf) & (failure == 0)
         counts, carried = jax.tree.map(
             lambda leaf: gather(leaf, parents), (swarm.cleared(moved.counts), carry.carried)
         )
+        outlook = gather(outlook, parents) if rows.is_over else carry.outlook
         known, history = carry.known, carry.history
         if wander is not None:
             carried, values = wander(streams.substream(own, _WANDER), carried)
@@ -169,7 +177,9 @@ def _run(
             jnp.where(is_alive, *pair) for pair in zip(counts, carry.counts, strict=True)
         )
         status, shares = failure.astype(jnp.int32), put(carry.shares, row, share)
-        return _Carry(row + is_alive, counts, carried, known, is_alive, status, shares, history)
+        return _Carry(
+            row + is_alive, counts, carried, outlook, known, is_alive, status, shares, history
+        )
 
     history = None
     if self.keeps_path:
@@ -178,6 +188,7 @@ def _run(
         jnp.int32(0),
         counts,
         carried,
+        jnp.zeros(size if rows.is_over else ()),
         swarm.known,
         status == 0,
         status,
@@ -196,7 +207,7 @@ def _run(
         alive = tuple(jnp.where(last.is_alive, count, 0) for count in final)
         found = next_record(own, swarm, alive, rows.width, jnp.zeros(()))
         final, status = found.counts, jnp.maximum(status, found.status.max())
-        weights = jnp.where(found.is_recorded, -jnp.inf, 0)
+        weights = jnp.where(found.is_recorded | ~last.is_alive, -jnp.inf, -last.outlook)
     share, parents = resampled(streams.substream(stream, _CHOICE), weights)
     shares = shares.at[rows.count].set(share)
     word, _ = streams.words(streams.substream(stream, _CHOICE), jnp.int32(1))

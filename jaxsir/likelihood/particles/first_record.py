@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsir.likelihood.particles.propagation import Swarm
-from jaxsir.models.compartments.jumps import Counts
+from jaxsir.models.compartments.jumps import Counts, total_of
 from jaxsir.models.observed.staged_sir import RECORDED
 from jaxsir.numerics.random import streams
 
@@ -76,3 +76,27 @@ def next_record(stream: Array, swarm: Swarm, counts: Counts, width: Array, phase
 
     first = Found(counts, ~everyone, zeros, zeros, swarm.each(jnp.int32(0)))
     return lax.while_loop(lambda c: c[1].any(), another, (jnp.int32(0), everyone, first))[2]
+
+
+def log_outlook(swarm: Swarm, counts: Counts, to_come: Array, is_over: bool) -> Array:
+    """Roughly the log of each particle's chance of leading to `to_come` more records.
+
+    Those with nobody infected would die at the next record and, if the outbreak is over, those with
+    too many at the very end. Weighing by this at one row, and dividing it out at the next, weeds
+    them out in good time, and biases nothing. For the second kind it is Chernoff's bound on the
+    number of today's cases whose descendants leave a record.
+    """
+    known, structure = swarm.known, swarm.model._form.structure
+    infected = total_of([counts[column] for column in structure.infected]).astype(float)
+    if_spent = jnp.where((infected == 0) & (to_come > 0), -jnp.inf, 0)
+    if not is_over:
+        return if_spent
+    missed = 1 - known["reported"]
+    if is_noisy(swarm):
+        missed += known["reported"] * jnp.exp(-known["noise"] * jnp.log1p(1 / known["noise"]))
+    offspring = known["R0"] * counts[0] / known["population"]
+    root = jnp.sqrt((1 - offspring) ** 2 + 4 * offspring * (1 - missed))
+    silent, spare = 2 * missed / (1 + offspring + root), infected - to_come
+    bound = spare * jnp.log(silent * infected / spare)
+    bound += jnp.where(to_come > 0, to_come * jnp.log((1 - silent) * infected / to_come), 0)
+    return jnp.where(spare > silent * infected, bound, if_spent)

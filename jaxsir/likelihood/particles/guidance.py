@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsir.models.compartments.jumps import Counts
 from jaxsir.models.observed.laws import Law
 from jaxsir.models.observed.model import Form
 from jaxsir.numerics.random.poisson import log_factorial
 
 # One particle in so many is left free.
 FREE_EVERY = 4
+_FASTEST_TURNOVER, _MOST_EXCESS, _SPARE_FIRINGS = 3.0, 10.0, 50.0
 
 
 @cache
@@ -55,6 +57,24 @@ def required(form: Form, named: dict[str, Array], seen: Array) -> tuple[Array, .
         for weights in deductions(form).values()
     )
     return tuple(jnp.where(jnp.isnan(each), jnp.inf, each) for each in firings)
+
+
+def is_worthwhile(
+    form: Form, counts: Counts, rates: list[Array], firings: tuple[Array, ...], length: Array
+) -> Array:
+    """Whether to force any particle from this state. No count may be 0.
+
+    People must stay long enough to be there when a firing is due. And where far too many are
+    expected, a free particle stops at once, but a forced one would make a whole outbreak.
+    """
+    holds = jnp.ones((), bool)
+    for kind, wanted in zip(deductions(form), firings, strict=True):
+        expected = rates[kind] * length
+        holds &= expected < _SPARE_FIRINGS + _MOST_EXCESS * wanted
+        for count, by in zip(counts, form.structure.changes[kind], strict=True):
+            if by < 0:
+                holds &= (expected < _FASTEST_TURNOVER * count) | (wanted == jnp.inf)
+    return holds
 
 
 def log_weight(log_density: Array, firings: tuple[Array, ...], length: Array) -> Array:

@@ -105,7 +105,7 @@ class Swarm:
 
         return self.over_laws(each_column, counts, time, jax.random.split(key, self.size))
 
-    def rates(self, counts: Counts, time: Array) -> list[Array]:
+    def rates(self, counts: Counts, time: Any) -> list[Array]:
         """Each transition's, for every particle."""
         return self._simulated()._rates(counts, time)
 
@@ -134,7 +134,10 @@ class Swarm:
         lanes = jnp.arange(self.size, dtype=jnp.int32)
         # Resampling orders the particles, so which are free must be left to chance.
         turn = streams.words(streams.substream(stream, _FORCED), jnp.int32(0))[0]
-        is_forced = ((lanes.astype(jnp.uint32) + turn) % guidance.FREE_EVERY > 0) | is_pinned
+        filled = tuple(jnp.maximum(count, 1) for count in counts)
+        is_mixed = guidance.is_worthwhile(form, filled, self.rates(filled, None), firings, length)
+        is_forced = is_mixed & ((lanes.astype(jnp.uint32) + turn) % guidance.FREE_EVERY > 0)
+        is_forced |= is_pinned
         due = []
         for place, left in enumerate(firings):
             uniform, _ = streams.uniforms(
@@ -149,7 +152,7 @@ class Swarm:
         is_met = going & jnp.stack([(n == 0) | (n == jnp.inf) for n in own["left"]]).all(0)
         weights = own["log_density"]
         if not is_pinned:
-            weights = guidance.log_weight(weights, firings, length)
+            weights = jnp.where(is_mixed, guidance.log_weight(weights, firings, length), 0)
         return moved._replace(log_weights=jnp.where(is_met, weights, -jnp.inf))
 
     def until_fired(

@@ -75,8 +75,7 @@ def particle_filter(
         -12.477
     """
     require_key(key)
-    require_model(model)
-    made = filter_of(model, rows_observed(data, model), particles, method, step)
+    made = own_filter(model, data, particles, method, step)
     given = model._checked({} if values is None else values)
     for name in (name for name, value in given.items() if value.ndim):
         raise InputError(f"{name} must be one number. For several, use jax.vmap.")
@@ -87,6 +86,15 @@ def require_model(model: object) -> None:
     """Raise unless it is an `ObservedModel`."""
     if not isinstance(model, ObservedModel):
         raise InputError(f"model must be a jaxsir.ObservedModel, not {model!r:.60}.")
+
+
+def own_filter(model: Any, data: Any, particles: Any, method: Any, step: Any) -> Filter:
+    """A filter that a user will run, in their own precision."""
+    require_model(model)
+    rows = rows_observed(data, model)
+    if rows.is_wide and not jax.config.read("jax_enable_x64"):
+        raise InputError("Data of 2^24 or more need 64-bit numbers. Set JAX_ENABLE_X64=1.")
+    return filter_of(model, rows, particles, method, step)
 
 
 def filter_of(model: ObservedModel, rows: Rows, particles: Any, method: Any, step: Any) -> Filter:

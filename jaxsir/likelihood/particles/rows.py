@@ -21,7 +21,8 @@ class Rows:
     """The first `count` rows. Any others are padding.
 
     Attributes:
-        starts, lengths: Each row's span, in time since the start.
+        starts, ends, lengths: Each row's span, in time since the start. All three are kept, since
+            in single precision one does not follow from the others.
         values: With axes (row, column), and NaN where nothing was seen.
         width: For an outbreak's cases, their resolution. The clock then starts with the first row
             that has a case, and the model's initial state is at some unknown time before.
@@ -30,12 +31,18 @@ class Rows:
     """
 
     starts: Any
+    ends: Any
     lengths: Any
     values: Any
     count: Any
     width: Any = None
     is_pinned: bool = field(default=False, metadata=_STATIC)
     is_over: bool = field(default=False, metadata=_STATIC)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the values need double precision, which takes about twice as long."""
+        return bool(np.nanmax(np.abs(self.values)) >= 2**24)
 
 
 def rows_observed(data: Observations, model: ObservedModel) -> Rows:
@@ -56,9 +63,20 @@ def rows_observed(data: Observations, model: ObservedModel) -> Rows:
                     f'{data._places[row]}: "{name}" is {values[row]:.10g}, but its law, {formula}, '
                     "gives whole numbers from 0. Correct it, leave it blank, or use a Normal law."
                 )
+        used = set(formula.names) & set(model._form.structure.compartments)
+        if (
+            data.start == data.times[0]
+            and values[0] > 0
+            and used
+            and used.isdisjoint(model.compartments)
+        ):
+            raise InputError(
+                f'{data._places[0]}: "{name}" counts what happened since the start, which is at '
+                "that very time. Give an earlier --start, or leave it out."
+            )
     edges = np.append(0, data.times - data.start)
     values = np.stack([data.values[name] for name in model.columns], 1)
-    return Rows(edges[:-1], np.diff(edges), values, np.int32(len(values)))
+    return Rows(edges[:-1], edges[1:], np.diff(edges), values, np.int32(len(values)))
 
 
 def rows_of_cases(cases: Cases) -> Rows:
@@ -83,5 +101,12 @@ def rows_of_cases(cases: Cases) -> Rows:
     edges = np.append(0.0, ends)
     values, count = counts[:, None].astype(float), np.int32(total)
     return Rows(
-        edges[:-1], np.diff(edges), values, count, np.float64(width), not width, end is None
+        edges[:-1],
+        edges[1:],
+        np.diff(edges),
+        values,
+        count,
+        np.float64(width),
+        not width,
+        end is None,
     )

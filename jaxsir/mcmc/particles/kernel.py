@@ -14,8 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxsir.data.observations import Observations
 from jaxsir.likelihood.particles.filter import Filter
-from jaxsir.likelihood.particles.public import filter_of, require_model
-from jaxsir.likelihood.particles.rows import rows_observed
+from jaxsir.likelihood.particles.public import own_filter
 from jaxsir.mcmc.particles.proposal import ParticleTuning, proposed
 from jaxsir.models.observed.model import ObservedModel
 from jaxsir.numerics.loops import choose
@@ -32,12 +31,16 @@ class ParticleState(NamedTuple):
 
 
 class ParticleInfo(NamedTuple):
-    """Whether a proposal was accepted, where it was, and how its filter fared: see `Pass`."""
+    """Whether a proposal was accepted, where it was, and how its filter fared: see `Pass`.
+
+    `so_far` is the log likelihood of the rows that it passed.
+    """
 
     acceptance: Any
     point: Any
     log_likelihood: Any
     rows: Any
+    so_far: Any
     status: Any
 
 
@@ -60,8 +63,7 @@ class ParticlePosterior:
         method: str = "exact",
         step: ArrayLike | None = None,
     ) -> None:
-        require_model(model)
-        self._filter = filter_of(model, rows_observed(data, model), particles, method, step)
+        self._filter = own_filter(model, data, particles, method, step)
 
     def state_at(self, key: Array, values: Mapping[str, ArrayLike]) -> ParticleState:
         """A state to start from, given a value for each unknown."""
@@ -74,9 +76,10 @@ class ParticlePosterior:
         known = model._all(model._space.values(jnp.moveaxis(state.point, -1, 0)))
         return {name: value for name, value in known.items() if name not in model._form.held}
 
-    def _filtered(self, key: Array, point: Array) -> tuple[ParticleState, Array, Array]:
+    def _filtered(self, key: Array, point: Array) -> tuple[ParticleState, Array, Array, Array]:
         run = self._filter.run(streams.from_key(key), self._filter.model._space.values(point))
-        return ParticleState(point, run.log_likelihood, run.path, run.last), run.rows, run.status
+        state = ParticleState(point, run.log_likelihood, run.path, run.last)
+        return state, run.rows, run.shares.sum(where=jnp.isfinite(run.shares)), run.status
 
     def _blank(self) -> ParticleState:
         """A state that gives way to the first proposal whose filter lives."""
@@ -111,10 +114,10 @@ def update_particles(
     """
     move_key, filter_key, accept_key = jax.random.split(streams.dependable(key), 3)
     point, log_ratio = proposed(move_key, state.point, tuning)
-    new, rows, status = posterior._filtered(filter_key, point)
+    new, *fared = posterior._filtered(filter_key, point)
     space = posterior._filter.model._space
     after, before = (each.log_likelihood + space.log_density(each.point) for each in (new, state))
     accept = jnp.log(jax.random.uniform(accept_key)) < after - before + log_ratio
     accept |= (after > -jnp.inf) & ~(before > -jnp.inf)
-    info = ParticleInfo(accept.astype(float), point, new.log_likelihood, rows, status)
+    info = ParticleInfo(accept.astype(float), point, new.log_likelihood, *fared)
     return choose(accept, new, state), info

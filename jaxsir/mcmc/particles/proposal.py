@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsir.numerics.random import streams
@@ -24,7 +25,7 @@ class ParticleTuning(NamedTuple):
 
     Attributes:
         centre: About the posterior's mean.
-        scale: About the lower Cholesky factor of its covariance.
+        scale: About the lower Cholesky factor of its covariance. Its upper part is ignored.
         walk_share: The share of proposals that are random-walk steps.
     """
 
@@ -48,7 +49,9 @@ def proposed(key: Array, point: Array, tuning: ParticleTuning) -> tuple[Array, A
     """A proposal, and the log of the chance of the way back over that of the way there."""
     size, tuning = len(point), ParticleTuning(*(jnp.asarray(each, float) for each in tuning))
     first, second = streams.uniforms(streams.from_key(key), jnp.arange(size + _FREEDOM // 2))
-    step = (tuning.scale * streams.to_normal(first[:size])).sum(1)
+    step = (
+        jnp.where(np.tri(size, dtype=bool), tuning.scale, 0) * streams.to_normal(first[:size])
+    ).sum(1)
     chi_square = 2 * streams.to_exponential(first[size:]).sum()
     fresh = tuning.centre + step * jnp.sqrt(_FREEDOM / chi_square)
     walked = point + step * 2.8 / max(size, 1) ** 0.5 * _WALK_RANGE ** -second[0]
@@ -73,14 +76,13 @@ def fitted(points: Array, weights: Array, before: ParticleTuning) -> ParticleTun
 
 
 @jax.jit
-def improved(
-    points: Array, log_likelihoods: Array, rows: Array, log_priors: Array, tuning: ParticleTuning
-) -> tuple[ParticleTuning, Array]:
-    """A proposal nearer the posterior, from independent draws of `tuning`, and how much nearer.
+def improved(info: Any, log_priors: Array, tuning: ParticleTuning) -> tuple[ParticleTuning, Array]:
+    """A proposal nearer the posterior, from the info of draws of `tuning`, and how much nearer.
 
     The importance weights are raised to the highest power, up to 1, that leaves enough of them
-    (Korba and Portier 2022). If too few filters lived, those that passed the most `rows` lead.
+    (Korba and Portier 2022). If too few filters lived, those that passed the most rows lead.
     """
+    points, log_likelihoods = info.point, info.log_likelihood
     scores = log_likelihoods + log_priors - jax.vmap(log_proposal, (0, None))(points, tuning)
     is_alive, least = jnp.isfinite(scores), max(_EFFECTIVE_SHARE * len(points), 3 * points.shape[1])
     scores = jnp.where(is_alive, scores, -jnp.inf)
@@ -101,7 +103,7 @@ def improved(
     low, _ = lax.fori_loop(0, 20, halve, (jnp.full((), -40.0), jnp.zeros(())))
     has_enough = is_alive.sum() > least
     power = jnp.where(has_enough, jnp.where(is_enough(jnp.zeros(())), 1, jnp.exp(low)), 0)
-    progress = jnp.where(jnp.isfinite(log_priors), rows, -1)
-    leads = progress >= jnp.sort(progress)[-int(least)]
+    order = jnp.lexsort((info.so_far + log_priors, jnp.where(log_priors > -jnp.inf, info.rows, -1)))
+    leads = jnp.argsort(order) >= len(points) - least
     weights = jnp.where(has_enough, weights_at(power), leads)
     return fitted(points, weights, tuning), power

@@ -19,6 +19,7 @@ from jaxsir.models.sir import LARGEST_POPULATION
 from jaxsir.numerics.validation import InputError
 
 _DRAWS, _FAR = 1_001, 1e9
+_WHOLE = "In Binomial(n, p), n must be a count, or in round()"
 _RANGES = {
     "mean": (0, np.inf),
     "n": (0, np.inf),
@@ -30,6 +31,10 @@ _RANGES = {
 
 def require_sound(model: ObservedModel, times: np.ndarray) -> None:
     """Raise if the priors allow an impossible count, rate or law at these times since the start."""
+    for name in (name for name in model._space.names if name not in model._used):
+        raise InputError(
+            f"{name} has a prior, but nothing uses it. Check its spelling, or delete it."
+        )
     with jax.enable_x64(True):
         drawn = model._space.sample(_DRAWS)
         middle = {name: np.median(values) for name, values in drawn.items()}
@@ -53,6 +58,8 @@ def require_sound(model: ObservedModel, times: np.ndarray) -> None:
                         f"enough {way} its middle that {fault}. Give it a prior with the right "
                         "range, such as a Gamma or LogNormal for a rate, or a Beta for a chance."
                     )
+        for fault in sorted(fault for fault in usual if fault.endswith(_WHOLE)):
+            raise InputError(f"{fault[0].upper()}{fault[1:]}.")
         first = np.array([counts.get(name, 0) for name in model._form.structure.compartments])
         for fault in sorted(usual & set(_faults(model, known, first, moments, is_start=True))):
             raise InputError(f"At the start, {fault}{_given(middle)}. Check its values and priors.")
@@ -91,6 +98,8 @@ def _faults(
                 for role, argument in zip(FORMS[law.name].split(", "), law.arguments, strict=True):
                     low, high = _RANGES.get(role, (-np.inf, np.inf))
                     value = argument(**values)
+                    if role == "n" and value % 1 > 0:
+                        yield f'the n in the law of "{column}" is not whole. {_WHOLE}'
                     if (law.name, role) != ("Normal", "mean") and (value < low or value > high):
                         side = "negative" if value < low else f"above {high}"
                         yield f'the {role} in the law of "{column}" is {side}'

@@ -51,8 +51,8 @@ def formula_of(given: Any, known: Collection[str], where: str) -> Formula:
     for name in names:
         if name not in known:
             raise InputError(
-                f"{where} uses {name!r:.60}, which has neither a value nor a prior. Give it one, "
-                f"or use {', '.join(known)}."
+                f"{where} uses {name!r:.60}, which has neither a value nor a prior. Here it may "
+                f"use only {', '.join(known)}."
             )
     return Formula(given, names)
 

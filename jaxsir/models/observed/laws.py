@@ -61,8 +61,8 @@ class Law:
         return _BUILDERS[self.name](*arguments, validate_args=False)
 
 
-def log_density(law: dist.Distribution, seen: Array) -> Array:
-    """Of one value. It is NaN if the law's own arguments are impossible."""
+def log_density(law: dist.Distribution, seen: Array, is_whole: bool = True) -> Array:
+    """Of one value, or NaN if the law's arguments are impossible. An ODE's trials are not whole."""
     kind, is_count = type(law), (seen >= 0) & (seen == jnp.round(seen))
     if kind is dist.Delta:
         return jnp.where(jnp.isnan(law.v), jnp.nan, jnp.where(law.v == seen, 0.0, -jnp.inf))
@@ -71,6 +71,7 @@ def log_density(law: dist.Distribution, seen: Array) -> Array:
     elif kind is dist.BinomialProbs:
         trials, chance = jnp.asarray(law.total_count, float), law.probs
         is_sound = (trials >= 0) & (chance >= 0) & (chance <= 1)
+        is_sound &= (trials == jnp.round(trials)) | (not is_whole)
         density = _binomial(seen, trials - seen, chance, 1 - chance)
         is_count &= seen <= trials
     elif isinstance(law, dist.GammaPoisson):

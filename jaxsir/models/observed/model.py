@@ -40,6 +40,14 @@ class Form:
     observations: Formulas
     derived: Formulas
 
+    @property
+    def behind_initial(self) -> set[str]:
+        """The names on which the initial counts depend, directly or not."""
+        used = {name for _, formula in self.initial for name in formula.names}
+        for name, formula in reversed(self.derived):
+            used.update(formula.names if name in used else ())
+        return used
+
 
 @jax.tree_util.register_pytree_node_class
 class ObservedModel:
@@ -180,7 +188,7 @@ class ObservedModel:
     def _used(self) -> set[str]:
         form = self._form
         formulas = [each for _, each in (*form.initial, *form.observations, *form.derived)]
-        return {name for each in (*formulas, *form.structure.rates) for name in each.names}
+        return set().union(*(f.names for f in formulas), *(r.names for r in form.structure.rates))
 
     def _checked(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """A user's values, of every unknown and of any other parameters."""
@@ -202,7 +210,7 @@ class ObservedModel:
 
     def _counts(self, known: Mapping[str, Any]) -> dict[str, Any]:
         """The initial counts. One that misses a whole number only by rounding is put on it."""
-        counts = {}
+        counts: dict[str, Any] = {}
         for name, formula in self._form.initial:
             count = formula.of({PI: math.pi} | dict(known))
             if isinstance(count, float):
@@ -260,7 +268,10 @@ def _form_of(given: dict[str, Any], parameters: tuple[str, ...], held: tuple[str
     for name, each in given["derived"].items():
         if name in parameters:
             raise InputError(f'"{name}" is derived, so it cannot also have a value or a prior.')
-        derived.append((name, formula_of(each, [*known, PI], f"The formula of {name}")))
+        formula = formula_of(each, [*parameters, *given["derived"], PI], f"The formula of {name}")
+        for later in set(formula.names) & given["derived"].keys() - set(known):
+            raise InputError(f"The formula of {name} uses {later}, which must come before it.")
+        derived.append((name, formula))
         known.append(name)
     for name in set(_RESERVED) & set(known) - set(held):
         raise InputError(f'"{name}" numbers the draws of a fit. Give the parameter another name.')

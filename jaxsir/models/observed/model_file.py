@@ -52,7 +52,8 @@ def keywords_in(text: str) -> dict[str, Any]:
             raise InputError(f"The file needs a table [{name}], with an entry for each name.")
     for name, value in tables["parameters"].items():
         if type(value) not in (int, float):
-            hint = " Put that key above the first table." * (name in ROLES)
+            hint = " Arithmetic goes in [derived], and a distribution in [priors]."
+            hint = " Put that key above the first table." if name in ROLES else hint
             raise InputError(f"{name} must be one number, not {value!r:.60}.{hint}")
     for name, entry in tables["transitions"].items():
         if not isinstance(entry, dict) or entry.keys() != set(Transition._fields):

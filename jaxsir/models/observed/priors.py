@@ -19,7 +19,7 @@ from jaxsir.numerics.validation import InputError, one_number
 
 def checked_prior(given: Any, name: str) -> dist.Distribution | float:
     """A proper prior with a density, or a number."""
-    prior = read_prior(given, name) if isinstance(given, str) else given
+    prior: Any = read_prior(given, name) if isinstance(given, str) else given
     if type(prior) is dist.Delta:
         prior = prior.v
     if not isinstance(prior, dist.Distribution):
@@ -35,6 +35,13 @@ def checked_prior(given: Any, name: str) -> dist.Distribution | float:
             f"The prior on {name} is improper, and the particle method starts from draws of it. "
             "Give a proper one, such as a Gamma or a Uniform."
         )
+    if support.is_composite(prior) and support.reaches_below_zero(prior):
+        with jax.ensure_compile_time_eval():
+            if not (support.onto_support(prior)(jnp.array([-1e4, 1e4])) < 0).any():
+                raise InputError(
+                    f"The prior on {name} is a mixture, and may then have only positive values. "
+                    "Put it on a shifted parameter, and subtract the shift in derived."
+                )
     return prior
 
 

@@ -124,7 +124,8 @@ def log_factorial(count: Array) -> Array:
 def log_mass(count: Array, excess: Array, mean: Array) -> Array:
     """The log probability of `count`, which is `mean + excess`, by Stirling's series."""
     ratio = excess / mean
-    is_near, far = jnp.abs(ratio) < _SERIES_WITHIN, count * jnp.log1p(ratio) - excess
+    is_near, far = jnp.abs(ratio) < _SERIES_WITHIN, count * jnp.log1p(jnp.maximum(ratio, -0.5))
+    far = jnp.where(ratio < -0.5, count * jnp.log(count / mean), far) - excess
     deviance = jnp.where(is_near, near_deviance(excess, jnp.where(is_near, ratio, 0)), far)
     general = -deviance - jnp.log(2 * jnp.pi * count) / 2 - stirling_error(count)
     return jnp.where(count < 2, count * jnp.log(mean) - mean, general)

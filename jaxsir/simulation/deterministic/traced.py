@@ -74,6 +74,13 @@ def run(model: CompartmentModel, request: Request) -> Outbreak:
     )
 
 
+def on_grid(model: CompartmentModel, times: Array, most: int) -> Array:
+    """The state at each time, or NaN. It compiles sooner, but has only forward derivatives."""
+    path, grid = _solved(model, times[-1], times, most, is_explicit=True)
+    is_known = (path.end >= times[-1]) | _is_over(model, path.end, grid[-1])
+    return jnp.where(is_known, grid[:-1], jnp.nan)
+
+
 def _slope(model: CompartmentModel, time: Array, state: Array) -> Array:
     return flows.rates(model, time, state) @ flows.changes_of(model)
 
@@ -193,7 +200,9 @@ class _Stops(NamedTuple):
         return self.shifts[last] + tilt * (time - self.times[last]), tilt
 
 
-def _solved(model: CompartmentModel, end: Array, times: Array, most: int) -> tuple[_Path, Array]:
+def _solved(
+    model: CompartmentModel, end: Array, times: Array, most: int, is_explicit: bool = False
+) -> tuple[_Path, Array]:
     """The solver's steps, and the state at each of `times` and then at the last step."""
     first = flows.start_of(model)
     relative, absolute, largest = _LIMITS[8 * first.dtype.itemsize]
@@ -213,7 +222,7 @@ def _solved(model: CompartmentModel, end: Array, times: Array, most: int) -> tup
     saved = [diffrax.SubSaveAt(t0=True, steps=True), diffrax.SubSaveAt(ts=marks)]
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
-        diffrax.Kvaerno5(root_finder=_TWO_ITERATIONS),
+        diffrax.Tsit5() if is_explicit else diffrax.Kvaerno5(root_finder=_TWO_ITERATIONS),
         t0=jnp.zeros(()),
         t1=reach,
         dt0=lax.stop_gradient(jnp.minimum(_elapsed(model, jnp.zeros(())) / 1000, reach)),
@@ -222,6 +231,7 @@ def _solved(model: CompartmentModel, end: Array, times: Array, most: int) -> tup
         saveat=diffrax.SaveAt(subs=saved),
         stepsize_controller=diffrax.ClipStepSizeController(control, marks, stops.times[1:]),
         event=diffrax.Event(has_ended),
+        adjoint=diffrax.ForwardMode() if is_explicit else diffrax.RecursiveCheckpointAdjoint(),
         max_steps=most,
         throw=False,
     )

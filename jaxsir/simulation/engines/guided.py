@@ -84,7 +84,9 @@ class Guided(Compartments):
                 ),
                 "log_density": jnp.where(is_lost, -jnp.inf, density),
             }
-            clock = choose(is_free, state.clock.after(wait), Clock.at(stop))
+            later = state.clock.after(wait)
+            # What the clock carries over from rounding must not take it past the stop.
+            clock = choose(is_free & (later.time < stop), later, Clock.at(stop))
             clock = choose(kind >= 0, clock, state.clock)
             has_ended = going & (is_lost | (kind < 0))
             state = state._replace(
