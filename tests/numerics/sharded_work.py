@@ -10,6 +10,14 @@ import jax
 import jaxsir
 
 
+def particles():
+    decay = {"decay": jaxsir.Transition({"X": -1}, "k * X")}
+    options = {"priors": {"k": "Gamma(4, 8)"}, "observations": {"y": "Poisson(X + 1)"}}
+    model, data = jaxsir.ObservedModel({"X": 9}, decay, **options), {"y": [6, 3]}
+    data, options = jaxsir.Observations([1, 2], data), {"chains": 3, "draws": 20, "warmup": 4}
+    return jaxsir.fit(jax.random.key(0), data, model=model, particles=128, **options).states
+
+
 def results(parts):
     key, model = jax.random.key(0), jaxsir.ready_made.sir(300, [[1.0], [2.0]], 1.0, initial=2)
     work = {
@@ -21,6 +29,7 @@ def results(parts):
             ).draws
         ),
         "rounds": lambda: jaxsir.calibrate(key, 4, rounds=13, draws=9, sampler="centred").estimates,
+        "particles": particles,
     }
     return {name: work[name]() for name in parts.split(",")}
 

@@ -13,7 +13,7 @@ from tests.numerics.sharded_work import results
 from tests.support import ROOT, assert_equal_trees, thorough
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsir.FitWarning")
-EVERYTHING = "lanes,runs,chains,rounds"
+EVERYTHING = "lanes,runs,chains,rounds,particles"
 
 
 def finished(folder, parts, devices, *clusters):

@@ -112,6 +112,8 @@ def test_a_mapped_filter_is_that_of_its_key_and_values(form, as_on_an_accelerato
 
     keys, betas = jax.random.split(KEY, 600), jnp.tile(jnp.array([1.6, -1.0]), 300)
     runs = jax.device_get(jax.jit(jax.vmap(one))(keys, betas))
+    lowered = jax.jit(jax.vmap(one)).trace(keys, betas).lower(lowering_platforms=("cuda",))
+    assert "callback" not in lowered.as_text()
     alone = one(keys[2], betas[2])
     np.testing.assert_allclose(runs.log_likelihood[2], alone.log_likelihood, rtol=1e-5)
     assert_unbiased(jax.tree.map(lambda leaf: leaf[::2], runs), *forward(exactly, usual_chances))
@@ -242,8 +244,8 @@ def test_consett_matches_the_reference_and_its_maximum_is_found():
     priors = {"beta": "LogNormal(2, 1)", "rho": "Uniform(0, 1)", "eta": "Uniform(0, 1)"}
     best = jaxsir.estimate(data, key=KEY, model=model, priors=priors, **how)
     assert best.log_likelihood > CONSETT["log_likelihood"] - 0.04 - Z * best.log_likelihood_error
-    for name, (low, high) in best.intervals.items():
-        assert low < values[name] < high
+    for name in priors:
+        assert best.intervals[name][0] < values[name] < best.intervals[name][1]
 
 
 @pytest.mark.compile_bound

@@ -26,6 +26,9 @@ def test_the_tuned_engines_have_the_textbooks_law(plain, values, period):
     for name in textbook.Outcome._fields:
         ours, theirs = getattr(runs, name), np.asarray(getattr(expected, name))
         assert stats.ks_2samp(ours, theirs, method="asymp").pvalue > ALPHA
+    # As if the rate of infection were divided by N - 2.
+    wrong = ensemble(KEY, SIR(20, 1.0, period, initial=2), 100_000).final_size
+    assert stats.ks_2samp(wrong, expected.final_size, method="asymp").pvalue < ALPHA
 
 
 @pytest.mark.compile_bound

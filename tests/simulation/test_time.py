@@ -62,6 +62,10 @@ def test_births_are_poisson_with_the_integral_as_their_mean(name):
     for born, mean in zip(np.diff(runs.grid.x, prepend=0).T, means, strict=True):
         assert_law(born, stats.poisson.pmf(np.arange(300), mean))
         assert_mean(born, mean, slack=1e-6)
+    # As if thinning lost one birth in twenty.
+    fewer = np.random.default_rng(0).binomial(runs.final_size, 0.95)
+    with pytest.raises(AssertionError):
+        assert_law(fewer, stats.poisson.pmf(np.arange(300), means.sum()))
     # Nothing can follow the spike, and only there is a run over before its horizon.
     assert (runs.status == (Status.FINISHED if name == "spike" else Status.HORIZON)).all()
     assert name != "spike" or np.all(abs(runs.duration[runs.final_size > 0] - 5) < 0.01)

@@ -21,14 +21,9 @@ from jaxsir.simulation.results import Status
 
 def on_failure(keys: Keys, problem: Problem, info: ParticleInfo) -> str:
     """Why some of these filters stopped, by one that failed or, if most died, one that came far."""
-    point, rows, status = (
-        np.reshape(each, (info.rows.size, -1)) for each in (info.point, info.rows, info.status)
-    )
-    rows, status, stopped = (
-        rows[:, 0],
-        status[:, 0],
-        np.flatnonzero(~np.isfinite(info.log_likelihood)),
-    )
+    rows, status = info.rows.ravel(), info.status.ravel()
+    point = info.point.reshape(len(rows), info.point.shape[-1])
+    stopped = np.flatnonzero(~np.isfinite(info.log_likelihood))
     if np.isfinite(info.log_likelihood).mean() > 0.5 and status.any():
         stopped = np.flatnonzero(status)
     far = stopped[rows[stopped] >= np.median(rows[stopped])]

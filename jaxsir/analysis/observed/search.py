@@ -8,7 +8,7 @@ no harm.
 import math
 import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from jaxsir.analysis.observed.problem import Problem
 from jaxsir.analysis.progress import progress_bar
 from jaxsir.mcmc.particles.proposal import ParticleTuning, improved
 from jaxsir.models.observed.priors import Space
+from jaxsir.numerics.trees import pick
 from jaxsir.numerics.validation import InputError
 
 FEWEST_PARTICLES = 128
@@ -27,6 +28,7 @@ _MOST_ROUNDS, _REPEATS = 40, 48
 _MOST_WORK = 2**22
 # Beyond this, the variance says little of what it would be with more particles.
 _USABLE_VARIANCE = 3.0
+_NOTABLE_FAILURES = 0.2
 _GUESS_SPREAD = 1.0
 _PRIOR_DRAWS = 2_000
 
@@ -69,11 +71,13 @@ def searched(
     runner, size = Runner(problem), len(tuning.centre)
     tuning = jax.tree.map(lambda part: np.asarray(part, runner.blank.point.dtype), tuning)
     count, best, stalled, settled = max(192, 48 * size) if size else 0, (-1, -np.inf), 0, 0
+    failed: Any = None
     label = "Compiling, and searching for the values that fit"
     with progress_bar(label, 0, progress):
         for _ in range(_MOST_ROUNDS):
             if size:
                 info = runner.independent(keys, tuning, count)
+                failed = max(failed, info, key=_failures)
                 priors = _log_prior(problem.model._space, info.point)
                 if log_prior is not None:
                     priors = np.where(np.isfinite(priors), log_prior(info.point), -np.inf)
@@ -97,6 +101,9 @@ def searched(
         if variance == np.inf:
             info = runner.independent(keys, tuning, max(count, _REPEATS))
             if np.isfinite(info.log_likelihood).mean() < 0.05:
+                # A search flees from where a rate fails, and its particles may then die elsewhere.
+                if _failures(failed) > _NOTABLE_FAILURES:
+                    info = pick(failed, failed.status != 0)
                 raise InputError(on_failure(keys, runner.problem, info))
     return Found(runner, tuning, variance)
 
@@ -123,6 +130,10 @@ def _affordable(problem: Problem, particles: int) -> int:
         return made.particles
     most = 2 ** int(math.log2(_MOST_WORK / max(made.rows.count, 32)))
     return int(np.clip(particles, FEWEST_PARTICLES, max(most, made.particles)))
+
+
+def _failures(info: Any) -> float:
+    return 0.0 if info is None else float(np.mean(info.status != 0))
 
 
 def _level(rows: np.ndarray, so_far: np.ndarray) -> tuple[int, float]:
