@@ -119,6 +119,7 @@ def fit():
     )
 
 
+@pytest.mark.thorough
 def test_it_is_saved_checked_forecast_and_reported(fit, tmp_path, monkeypatch):
     monkeypatch.setitem(fit_files.MODELS, CommonSource.kind, CommonSource)
     jaxsir.save_fit(fit, tmp_path / "fit.nc")

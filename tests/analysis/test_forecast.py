@@ -33,6 +33,7 @@ def chance_of_no_more_removals(horizon):
         return float(np.exp(longer - observed))
 
 
+@pytest.mark.thorough
 def test_the_chance_of_a_quiet_spell_is_a_ratio_of_likelihoods():
     result = jaxsir.forecast(KEY, markov_fit(), 6)
     for days in (1, 3, 6):

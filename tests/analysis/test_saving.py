@@ -134,7 +134,7 @@ def test_foreign_later_and_damaged_files_are_refused(path):
         with pytest.raises(ValueError, match="damaged"):
             jaxsir.load_fit(other)
     with h5netcdf.File(path, "a") as file:
-        file.attrs["jaxsir_format"] = 2
+        file.attrs["jaxsir_format"] = 3
     with pytest.raises(ValueError, match="Upgrade jaxsir"):
         jaxsir.load_fit(path)
     netcdf.write(path, {}, {"title": "Rainfall"})

@@ -102,7 +102,7 @@ def test_a_held_parameter_has_null_diagnostics_and_a_grid_has_a_fit_for_each_val
 )
 def test_the_mean_period_flag_gives_the_prior_that_it_describes(period, shape, unit_mean):
     flags = ModelFlags(fitting=FitOptions(period=period, shape=shape), mean_period="11,4")
-    model = flags.options().model
+    model = flags.options().of_posterior
     concentration, rate = jaxsir.mcmc.Posterior([0, 1], 5, **model).priors.time_scale.gamma
     law = stats.invgamma(concentration, scale=rate * unit_mean)
     assert (law.mean(), law.std()) == pytest.approx((11, 4))

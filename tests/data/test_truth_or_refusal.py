@@ -4,6 +4,7 @@ import datetime
 import io
 import itertools
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -108,6 +109,7 @@ def assert_true(cases, truth, step):
     assert cases.resolution == (1 if cases.origin is None else step)
 
 
+@pytest.mark.thorough
 @settings(max_examples=400)
 @given(written(), st.data())
 def test_any_form_gives_the_truth_with_its_flags_and_the_truth_or_a_refusal_without(file, data):

@@ -44,6 +44,7 @@ def test_the_index_case_changes():
     assert len(np.unique(index)) >= 3
 
 
+@pytest.mark.thorough
 def test_a_sweep_of_a_large_outbreak_keeps_the_state_true():
     cases = major_outbreak(1255)
     posterior = mcmc.Posterior(

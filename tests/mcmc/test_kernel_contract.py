@@ -253,7 +253,8 @@ def assert_close_trees(first, second):
 
 def test_every_public_kernel_is_under_contract():
     public = {getattr(mcmc, name) for name in mcmc.__all__ if name.startswith("update_")}
-    assert public == {kernel for kernel, _, _ in KERNELS.values()}
+    # Its state is of another kind, so tests/particles/test_kernel.py holds it to the contract.
+    assert public - {mcmc.update_particles} == {kernel for kernel, _, _ in KERNELS.values()}
 
 
 @pytest.mark.parametrize(("name", "model"), list(geweke_runs()))

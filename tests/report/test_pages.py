@@ -122,6 +122,7 @@ def test_odd_simulations_have_pages(model, until, runs, tmp_path):
 
 
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_the_page_of_any_model_describes_major_outbreaks_apart(tmp_path):
     model = jaxsir.ready_made.seir(400, 2.0, 1.0, 1.0)
     report.write_simulation(tmp_path / "a.html", KEY, model, 301)

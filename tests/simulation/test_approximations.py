@@ -53,6 +53,7 @@ def test_a_hundred_million_people_get_the_mean_and_spread_of_their_final_size(me
 
 
 @at_a_hundred_million
+@pytest.mark.thorough
 def test_by_default_small_counts_are_exact_so_outbreaks_take_off_as_often_as_they_should(method):
     model = jaxsir.SIR(10**8, 0.5, dist.Exponential(1 / 3), initial=2)
     assert_mean(ensemble(KEY, model, 3_000, method=method).final_size > 10**6, 1 - 1.5**-2)

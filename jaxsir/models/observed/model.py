@@ -167,8 +167,11 @@ class ObservedModel:
         given = {name: listed[name] for name in self._space.names if name in listed}
         with jax.enable_x64(not is_traced((self, values)) or jax.config.read("jax_enable_x64")):
             known = self._all(self._checked(given | dict(values or {})))
-            counts = jax.device_get if not is_traced(known) else lambda tree: tree
-            initial, known = counts((self._counts(known), known))
+            initial = self._counts(known)
+            if not is_traced(known):
+                initial, known = (
+                    {k: np.asarray(v) for k, v in d.items()} for d in (initial, known)
+                )
         structure, names = self._form.structure, self.compartments
         transitions = {
             label: Transition(dict(zip(names, change, strict=False)), rate.function)
