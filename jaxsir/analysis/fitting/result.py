@@ -30,6 +30,8 @@ from jaxsir.numerics.trees import join, pick
 from jaxsir.numerics.validation import InputError, whole_number
 
 _MOST_CONTINUED = 10_000
+# In draws times cases. Each slice has a cost, so a small outbreak takes all its draws in one.
+_FIRST_SLICE_WORK = 2**19
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -137,9 +139,10 @@ def extended(
     what = f"{kept:,} draws in each of {fits * each} chains"
     require_memory(3 * 8 * numbers * kept * fits * each, what, "Ask for fewer draws.")
     label = f"Sampling: {draws:,} {'' if trace is None else 'more '}draws in each chain"
-    first: tuple[Chains, Any] = chains, trace
+    run: tuple[Chains, Any] = chains, trace
+    first = _FIRST_SLICE_WORK // (fits * each * chains.posteriors[0].slots)
     try:
-        return in_slices(first, _with_more, draws, label, progress)
+        return in_slices(run, _with_more, draws, label, progress, first)
     except Interrupted as stop:
         stop.fit = None if stop.reached[1] is None else fits_of(cases, *stop.reached)[0]
         raise

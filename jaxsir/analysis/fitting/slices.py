@@ -35,9 +35,10 @@ def in_slices(
     steps: int,
     label: str,
     progress: bool | None,
+    first: int = _FIRST_SLICE,
 ) -> Chains:
     """The chains after so many steps. How those are cut up changes no draw."""
-    done, count = 0, _FIRST_SLICE
+    done, count = 0, max(first, _FIRST_SLICE)
     try:
         with progress_bar(label, steps, progress) as report:
             while done < steps:
