@@ -36,9 +36,8 @@ def _why(keys: Keys, problem: Problem, point: np.ndarray, row: int, status: int)
     made = problem.filter
     for stream in keys.take(20):
         found = jax.device_get(_examined(stream, made, point, np.int32(row)))
-        if found["rows"] >= min(row, made.rows.count - 1) and found["failed"].any() == (
-            status == Status.INVALID
-        ):
+        has_reached = found["rows"] >= min(row, made.rows.count - 1)
+        if has_reached and found["failed"].any() == (status == Status.INVALID):
             break
     values = ", ".join(f"{name} = {number(value)}" for name, value in found["values"].items())
     where = f"With {values}, " * bool(values)
@@ -80,14 +79,14 @@ def _on_death(problem: Problem, row: int, found: dict, where: str) -> str:
             seen.append(f'"{name}" is {value:,.10g}, and the model expected {expected}')
     cure = (
         "Check that row and the initial counts, widen the priors, or allow more error, as with a "
+        "NegativeBinomial law"
     )
-    cure += "NegativeBinomial law"
     if isinstance(data, Cases):
         cure = (
             "Check those cases, count in wider intervals with --resolution, or add --noise estimate"
             + ". If the outbreak may not be over, pass --until T" * (data.until is None)
         )
-    best = f" That was the best that was found: {where.lower()[:5]}{where[5:-2]}." * bool(where)
+    best = f" The values that came furthest were {where.removeprefix('With ')[:-2]}." * bool(where)
     return f"{_place(problem, row)}: {'; '.join(seen)}.{best} {cure}. Or raise --particles."
 
 
@@ -118,11 +117,8 @@ def _examined(stream: Array, made: Filter, point: Array, row: Array) -> dict:
     """Filter up to a row, and take that one with no regard to the data."""
     values, row = made.model._space.values(point), jnp.minimum(row, made.rows.count - 1)
     run = replace(made, rows=replace(made.rows, count=row, is_over=False)).run(stream, values)
-    swarm, start, length = (
-        made.swarm(made.model._all(values)),
-        made.rows.starts[row],
-        made.rows.lengths[row],
-    )
+    swarm = made.swarm(made.model._all(values))
+    start, length = made.rows.starts[row], made.rows.lengths[row]
     moved = swarm.freely(streams.substream(stream, 9), run.particles, start, length, True)
     rates = swarm.rates(moved.counts, moved.time)
     densities = swarm.log_densities(moved.counts, made.rows.ends[row], made.rows.values[row])

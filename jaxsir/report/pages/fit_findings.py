@@ -120,7 +120,7 @@ def _on_own(fit: Fit, name: str) -> tuple[Html, str]:
 def _on_all(fit: Fit, _unit: str) -> tuple[Html, str]:
     median, spread = median_and_range(fit.draws["infected"])
     return headline("Ever infected", median, spread), (
-        f"With those who were not recorded, about {median} people were infected ({spread})."
+        f"Counting those who were not recorded, about {median} people were infected ({spread})."
     )
 
 

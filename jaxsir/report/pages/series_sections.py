@@ -37,7 +37,7 @@ def states_sections(fit: Fit, unit: str) -> list[Section]:
     text = f"Nobody saw these counts. They are what the model and the data together imply. {_BANDS}"
     text += f" Only the first {_MOST_DRAWN} are drawn." * (len(states) > _MOST_DRAWN)
     body = [
-        figures.wide(partial(plot_states, fit, name), f"The hidden count of {name}", name, unit)
+        figures.wide(partial(plot_states, fit, name), name, f"The hidden count of {name}.", unit)
         for name in list(states)[:_MOST_DRAWN]
     ]
     return [Section("Hidden", "What was not seen", [note(text), *body])]
