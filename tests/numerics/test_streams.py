@@ -47,6 +47,9 @@ def test_exponentials_are_minus_the_log_to_within_a_few_ulps():
     uniforms = np.append(bits.view(np.float32), np.nextafter(np.float32(1), np.float32(0)))
     exact = -np.log(uniforms.astype(float))
     np.testing.assert_allclose(jax.jit(streams.to_exponential)(uniforms), exact, rtol=4 * 2.0**-23)
+    chances = uniforms[uniforms <= 0.5]
+    exact = -np.log1p(-chances.astype(float))
+    np.testing.assert_allclose(jax.jit(streams.to_hazard)(chances), exact, rtol=4 * 2.0**-23)
 
 
 @pytest.mark.parametrize("axes", [(), ("devices",)])

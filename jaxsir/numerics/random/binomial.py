@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsir.numerics.native import computed_once
-from jaxsir.numerics.random import poisson
+from jaxsir.numerics.random import poisson, streams
 
 # Of the mean. A search takes about three standard deviations of cheap steps, but rejection goes on
 # until the unluckiest lane is done.
@@ -18,7 +18,9 @@ _FROM_THE_MEAN, _REJECTION_FROM = 10, 1_000
 
 def binomials(stream: Array, trials: Array, chance: Array, complement: Array) -> Array:
     """A draw for each entry. `complement` is 1 - `chance`, which the caller knows more finely."""
-    size, small = trials.astype(float), jnp.minimum(chance, complement)
+    # Its sign says whether the failures are drawn.
+    signed = computed_once(jnp.where(chance <= complement, jnp.abs(chance), -jnp.abs(complement)))
+    size, small = trials.astype(float), jnp.abs(signed)
 
     def inverted(is_wanted: Array, uniform: Array) -> Array:
         mean, odds = size * small, small / (1 - small)
@@ -27,8 +29,9 @@ def binomials(stream: Array, trials: Array, chance: Array, complement: Array) ->
         deviance = poisson.near_deviance(excess, excess / mean)
         deviance += poisson.near_deviance(-excess, -excess / (size - mean))
         errors = poisson.stirling_error(size) - sum(map(poisson.stirling_error, (start, misses)))
-        middle = jnp.exp(errors - deviance) / jnp.sqrt(2 * jnp.pi * start * misses / size)
-        mass = jnp.where(start > 0, middle, jnp.exp(size * jnp.log1p(-small)))
+        log_none = -size * computed_once(streams.to_hazard(small))
+        spread = jnp.where(start > 0, 2 * jnp.pi * start * misses / size, 1)
+        mass = jnp.exp(jnp.where(start > 0, errors - deviance, log_none)) / jnp.sqrt(spread)
         mass, odds = (computed_once(each) for each in (jnp.where(is_wanted, mass, 1), odds))
         return poisson.inverted(start, mass, lambda k: odds * (size - k), uniform)
 
@@ -37,7 +40,7 @@ def binomials(stream: Array, trials: Array, chance: Array, complement: Array) ->
         return jnp.where(draws <= trials, draws, -1)
 
     draws = poisson.by_size(stream, size * small < _REJECTION_FROM, inverted, attempted)
-    return jnp.where(chance <= complement, draws, trials - draws)
+    return computed_once(jnp.where(jnp.signbit(signed), trials - draws, draws))
 
 
 def _attempted(size: Array, chance: Array, first: Array, second: Array) -> Array:

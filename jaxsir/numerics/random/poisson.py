@@ -50,13 +50,16 @@ def by_size(
         tried = attempt(*map(computed_once, streams.uniforms(stream, slots + rows * attempts)))
         return attempts + 1, jnp.where(draws < 0, tried, draws)
 
-    small = lax.cond(
+    def rejected(draws: Array) -> Array:
+        return lax.while_loop(lambda carry: (carry[1] < 0).any(), again, (jnp.int32(1), draws))[1]
+
+    draws = lax.cond(
         is_small.any(),
-        lambda: invert(is_small, streams.uniforms(stream, slots)[0]),
-        lambda: jnp.zeros(is_small.shape, int),
+        lambda: jnp.where(is_small, invert(is_small, streams.uniforms(stream, slots)[0]), -1),
+        lambda: jnp.full(is_small.shape, -1, int),
     )
-    first = jnp.int32(1), jnp.where(is_small, small, -1)
-    return lax.while_loop(lambda carry: (carry[1] < 0).any(), again, first)[1]
+    # XLA hoists much of an attempt out of its loop, where it would be paid for even if unused.
+    return lax.cond(is_small.all(), lambda draws: draws, rejected, draws)
 
 
 def inverted(start: Array, mass: Array, growth: Callable[[Array], Array], uniform: Array) -> Array:

@@ -127,9 +127,25 @@ def to_exponential(uniform: Array) -> Array:
     """`-log(uniform)`. In single precision it skips XLA's cases for 0, infinity and NaN."""
     if uniform.dtype != jnp.float32:
         return -jnp.log(uniform)
-    bits = lax.bitcast_convert_type(uniform, jnp.int32)
+    return _minus_log(*_split(uniform))
+
+
+def to_hazard(chance: Array) -> Array:
+    """`-log1p(-chance)`, likewise, for a chance of at most a half."""
+    if chance.dtype != jnp.float32:
+        return -jnp.log1p(-chance)
+    exponent, rest = _split(1 - chance)
+    return _minus_log(exponent, jnp.where(exponent == 0, -chance, rest))
+
+
+def _split(value: Array) -> tuple[Array, Array]:
+    """`value` as 2^exponent (1 + rest), with the rest as near to 0 as can be."""
+    bits = lax.bitcast_convert_type(value, jnp.int32)
     exponent = (bits - _BITS_OF_ROOT_HALF) >> 23
-    rest = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+    return exponent, lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+
+
+def _minus_log(exponent: Array, rest: Array) -> Array:
     series = jnp.full_like(rest, _LOG2_SERIES[-1])
     for coefficient in _LOG2_SERIES[-2::-1]:
         series = series * rest + coefficient

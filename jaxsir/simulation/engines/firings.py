@@ -66,15 +66,15 @@ def _euler_multinomial(
     ways = {source: [k for k, s in enumerate(sources) if s == source] for source in sources}
     firings: dict[int, Array] = {}
     if arrivals := ways.pop(None, None):
-        drawn = poissons(stream, _within_integers([means[kind] for kind in arrivals]))
+        own = streams.substream(stream, len(changes))
+        drawn = poissons(own, _within_integers([means[kind] for kind in arrivals]))
         firings.update(zip(arrivals, drawn, strict=True))
     if ways:
         means = [jnp.minimum(mean, jnp.finfo(mean.dtype).max / len(means)) for mean in means]
         present = jnp.stack([counts[source] for source in ways])  # type: ignore[index]
         outflow = jnp.stack([total_of([means[kind] for kind in out]) for out in ways.values()])
         hazard = outflow / jnp.maximum(present, 1).astype(float)
-        own = streams.substream(stream, len(changes))
-        leaving = binomials(own, present, -jnp.expm1(-hazard), jnp.exp(-hazard))
+        leaving = binomials(stream, present, -jnp.expm1(-hazard), jnp.exp(-hazard))
         for left, out in zip(leaving, ways.values(), strict=True):
             for place, kind in enumerate(out[:-1]):
                 rest = total_of([means[other] for other in out[place + 1 :]])

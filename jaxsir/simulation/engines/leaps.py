@@ -29,7 +29,9 @@ from jaxsir.simulation.results import Status
 from jaxsir.simulation.state import RUNNING, Clock, Limits, State, largest_count, may_step, moved
 
 _LEAPS_IN_BLOCK = 8
-_FIRST_HALF, _SECOND_HALF, _PART_WAY = range(3)
+_FIRST_HALF, _SECOND_HALF = range(2)
+# Beyond the substreams that a whole step takes, one for each transition.
+_PART_WAY = 2**20
 
 
 class _Leap(NamedTuple):
@@ -123,24 +125,18 @@ class Leaps(Engine):
         none = jnp.zeros((len(changes), *time.shape), int)
         drawn = Drawn(none, state.counts, jnp.stack(own["fractions"]))
 
-        def fired(drawn: Drawn, part: int, rates: list[Array], span: Array) -> Drawn:
+        def fired(drawn: Drawn, stream: Array, rates: list[Array], span: Array) -> Drawn:
             means = [jnp.where(going & (rate > 0), rate * span, 0) for rate in rates]
-            return firings.more(
-                computed_once(streams.substream(stream, part)),
-                self.method.name,
-                changes,
-                drawn,
-                means,
-            )
+            return firings.more(computed_once(stream), self.method.name, changes, drawn, means)
 
         if not self.method.is_controlled:
-            drawn = fired(drawn, _FIRST_HALF, plan.leaping, length)
+            drawn = fired(drawn, stream, plan.leaping, length)
         else:
             which, when = streams.uniforms(stream, jnp.int32(0))
             rate, kind = Jump.among(plan.critical, which)
             wait = jnp.where(rate > 0, streams.to_exponential(when) / rate, jnp.inf)
             critical, length = jnp.where(wait <= length, kind, -1), jnp.minimum(length, wait)
-            drawn = fired(drawn, _FIRST_HALF, plan.leaping, length / 2)
+            drawn = fired(drawn, streams.substream(stream, _FIRST_HALF), plan.leaping, length / 2)
             halfway = (
                 firings.applied(state.counts, changes, drawn.firings),
                 Clock.at(time + length / 2),
@@ -155,11 +151,11 @@ class Leaps(Engine):
                 jnp.where(is_critical, 0, 2 * middle - first)
                 for is_critical, middle, first in pairs
             ]
-            drawn = fired(drawn, _SECOND_HALF, later, length / 2)
+            drawn = fired(drawn, streams.substream(stream, _SECOND_HALF), later, length / 2)
 
         as_floats = tuple(count.astype(float) for count in state.counts)
         *people, cases = firings.applied(as_floats, changes, drawn.firings.astype(float))
-        fits = jnp.maximum(total_of(people), cases) <= largest_count(none.dtype)
+        fits = computed_once(jnp.maximum(total_of(people), cases)) <= largest_count(none.dtype)
         status, going = jnp.where(going & ~fits, Status.OVERFLOW, status), going & fits
         counts = firings.applied(state.counts, changes, drawn.firings)
         if critical is not None:
