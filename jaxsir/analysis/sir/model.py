@@ -1,5 +1,6 @@
 """The SIR model, with any period and a fixed latent period, as a `FittedModel`."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -20,6 +21,8 @@ from jaxsir.models.seir import SEIR
 from jaxsir.models.sir import SIR
 from jaxsir.numerics.trees import pick
 from jaxsir.numerics.validation import InputError
+
+_AGES_AT_A_TIME = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +80,10 @@ class SIRModel:
             return SIR(cases.population, draws["beta"], period, **counts)
         # Oldest first, so the infectious come before the exposed, whose ages are negative.
         ages = -np.sort(-self.ages.reshape(len(order), -1)[order])
+        # Each width takes seconds to compile, so there are few.
+        width = min(_AGES_AT_A_TIME * math.ceil(ages.shape[1] / _AGES_AT_A_TIME), cases.population)
+        spare = max(width - ages.shape[1], 0)
+        ages = np.pad(ages, ((0, 0), (0, spare)), constant_values=-np.inf)
         # Rounding can leave an age a hair past a fixed period.
         counts["ages"] = np.clip(ages, 0, period.v[:, None] if hasattr(period, "v") else None)
         latent = draws.get("latent", self.posterior.priors.latent.value) + 0 * draws["beta"]
