@@ -12,9 +12,10 @@ import typer
 
 import jaxsir
 from jaxsir.analysis.fit_options import FitOptions
-from jaxsir.analysis.observed.problem import IMPERFECTIONS, own_model
+from jaxsir.analysis.observed.problem import IMPERFECTIONS
 from jaxsir.cli import common
 from jaxsir.data.options import ReadOptions
+from jaxsir.models.observed import model_file
 from jaxsir.models.observed.prior_text import read_prior
 from jaxsir.numerics.options import Flag
 from jaxsir.numerics.validation import InputError, enforce, positive
@@ -55,7 +56,7 @@ class DataFlags:
     def read(self, options: FitOptions, start: str | None) -> Any:
         """The cases, or what a model observes. Standard error is told of them at once."""
         if options.model is not None:
-            columns = own_model(options).columns
+            columns = model_file.observed_columns(options.model)
             cases: Any = jaxsir.read_observations(
                 self.source, columns, start=start, **vars(self.reading)
             )

@@ -2,14 +2,16 @@
 
 import math
 import sys
-from typing import Any
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 
 import jaxsir
+from jaxsir.analysis.fit_options import FitOptions
 from jaxsir.cli import common, saved_fits
 from jaxsir.cli.common import AsJson
-from jaxsir.cli.flags import DataFlags, given_flags, with_flags
+from jaxsir.cli.flags import DataFlags, Start, given_flags, with_flags
 from jaxsir.data.cases import described
 from jaxsir.data.intervals.incidence import Incidence
 from jaxsir.data.reading import read_incidence
@@ -18,22 +20,59 @@ from jaxsir.data.times.clock import Clock
 _MOST_BARS, _LONGEST_BAR = 30, 50
 
 
+@dataclass(frozen=True, kw_only=True)
+class ReadFlags(DataFlags):
+    """What to read, and for which model."""
+
+    fitting: Annotated[FitOptions, ("model",)]
+    start: Start = None
+
+
 @with_flags
-def read(flags: DataFlags, *, as_json: AsJson = False) -> None:
+def read(flags: ReadFlags, *, as_json: AsJson = False) -> None:
     """Show what would be fitted, and fit nothing. It needs no population."""
     population: int | None
     if saved_fits.is_saved(flags.source):
-        cases = saved_fits.loaded(flags.source, given_flags(flags)).cases
-        incidence, population = _incidence_of(cases), cases.population
+        data = saved_fits.loaded(flags.source, given_flags(flags)).cases
+        if isinstance(data, jaxsir.Observations):
+            return _show_rows(data, as_json)
+        incidence, population = _incidence_of(data), data.population
+    elif flags.fitting.model is not None or flags.start is not None:
+        return _show_rows(flags.read(flags.fitting, flags.start), as_json)
     else:
         incidence, population = read_incidence(flags.source, flags.reading)
+    return _show_cases(flags.source, incidence, population, as_json)
+
+
+def _show_rows(data: jaxsir.Observations, as_json: bool) -> None:
+    times = [data.when(time) for time in data.times.tolist()]
+    columns = data.to_dict()["values"]
+    if as_json:
+        ends = {"start": data.when(data.start), "first": times[0], "last": times[-1]}
+        found = {"rows": len(times), "column": data.column, "set_aside": data.set_aside, **ends}
+        common.print_json(found | {"times": times, "values": columns, "warnings": data.warnings})
+        return
+    table = [
+        [name, *(_cell(value) for value in values)]
+        for name, values in [(data.column or "time", times), *columns.items()]
+    ]
+    widths = [max(map(len, column)) for column in table]
+    for row in zip(*table, strict=True):
+        print("  ".join(map(str.rjust, row, widths)).rstrip())
+
+
+def _cell(value: str | float | None) -> str:
+    return value if isinstance(value, str) else "" if value is None else f"{value:.12g}"
+
+
+def _show_cases(source: str, incidence: Incidence, population: int | None, as_json: bool) -> None:
     warnings = [*incidence.warnings, *[incidence.obstacle] * bool(incidence.obstacle)]
     if as_json:
         common.print_json(_as_object(incidence, population) | {"warnings": warnings})
         for warning in warnings:
             common.warn(warning)
     else:
-        summary = f"Data:    {flags.source}: {described(incidence, population)}"
+        summary = f"Data:    {source}: {described(incidence, population)}"
         print("\n\n".join([summary, _curve(incidence), *map(common.as_warning, warnings)]))
 
 

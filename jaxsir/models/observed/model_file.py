@@ -38,6 +38,12 @@ def text_of(path: str | os.PathLike[str]) -> str:
         raise InputError("this is not UTF-8 text. Save it again as UTF-8.") from None
 
 
+def observed_columns(path: Any) -> list[str]:
+    """The columns that a file observes, whether or not it gives every prior."""
+    with naming(path):
+        return list(keywords_in(text_of(path))["observations"])
+
+
 def keywords_in(text: str) -> dict[str, Any]:
     """The arguments of `ObservedModel` that a file's text gives."""
     try:
