@@ -14,7 +14,10 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import jaxsir
+from jaxsir.analysis.fit_options import FitOptions
 from jaxsir.analysis.observed import fit as particle_fit
+from jaxsir.analysis.observed.problem import problem_of, started_at
+from jaxsir.analysis.observed.search import first_tuning
 from jaxsir.likelihood.particles import filter as filtering
 from tests.particles import references
 from tests.particles.references import DATA, TEXT, exact_step, posterior_means, small_model
@@ -165,6 +168,17 @@ def test_dead_particles_are_explained_by_the_row_and_what_was_expected():
     )
     with pytest.raises(ValueError, match=cause):
         jaxsir.fit(KEY, data, model=small_model(), particles=256)
+
+
+def test_a_search_begins_at_the_start_however_narrow_the_prior():
+    priors = {"beta": "LogNormal(0, 0.1)", "gamma": "Uniform(0.2, 2)"}
+    problem = problem_of(DATA, FitOptions(model=small_model(), priors=priors))
+    tuning = first_tuning(started_at({"beta": 1.3, "gamma": 1.1}, problem))
+    values = problem.model._space.values(tuning.centre)
+    assert values == pytest.approx({"beta": 1.3, "gamma": 1.1}, rel=1e-5)
+    for name, value in (("beta", -1), ("beta", 0), ("gamma", 3)):
+        with pytest.raises(ValueError, match=f"start has {name} = {value}, which is not inside"):
+            jaxsir.fit(KEY, DATA, model=small_model(), priors=priors, start={name: value})
 
 
 @pytest.mark.long
@@ -418,3 +432,16 @@ def test_the_command_gives_the_exact_estimate_or_the_likelihood(command):
         REFERENCE["log_likelihoods"][1]["value"], abs=1e-6
     )
     assert (found["log_likelihood_error"], found["log_likelihood_variance"]) == (0, 0)
+
+
+def test_read_shows_the_rows_that_a_model_would_be_fitted_to(command, tmp_path):
+    (tmp_path / "d.csv").write_text(TABLE)
+    (tmp_path / "m.toml").write_text(TEXT)
+    found = json.loads(command("read d.csv --model m.toml --start 0 --until 3.5 --json")[1])
+    assert (found["start"], found["times"], found["set_aside"]) == (0, [0.5, 1.5, 2, 3.5], 1)
+    assert found["values"] == {"beds": [3, 5, None, 2], "notified": [0, 1, 2, None]}
+    lines = command("read d.csv --model m.toml")[1].splitlines()
+    assert (lines[0], lines[3]) == ("day  beds  notified", "  2               2")
+    saved = jaxsir.load_fit(FORMAT_2).cases
+    assert json.loads(command(f"read {FORMAT_2} --json")[1])["times"] == saved.times.tolist()
+    assert "--start is for a model file" in command("read d.csv --start 0")[2]

@@ -8,12 +8,11 @@ Noisy heights are smoothed, and the cut-off is lowered for the error in the plac
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from jaxsir.analysis.estimation.result import Estimate
 from jaxsir.analysis.observed.fitted import fitted_model
@@ -200,7 +199,7 @@ def _ends(profile: Profile, is_noisy: bool) -> list[np.ndarray | None]:
         depths = np.sqrt(heights.max() - heights) * np.sign(
             np.arange(len(heights)) - heights.argmax()
         )
-        curve = -(PchipInterpolator(profile.offsets, depths)(grid) ** 2)
+        curve = -(_interpolated(profile.offsets, depths, grid) ** 2)
     inside = np.flatnonzero(curve >= curve.max() - drop)[[0, -1]]
     return [
         np.array([np.interp(grid[place], profile.offsets, axis) for axis in profile.points.T])
@@ -225,8 +224,14 @@ def _smoothed(
     near, left = heights > heights.max() - 3 * _DROP, np.eye(len(offsets)) - levels
     noise = np.sum((left @ heights)[near] ** 2) / np.sum(left[near] ** 2)
     coarse = grid[::20]
-    curve = PchipInterpolator(coarse, [smoother(place)[0] @ heights for place in coarse])(grid)
+    curve = _interpolated(coarse, [smoother(place)[0] @ heights for place in coarse], grid)
     _, slope, bend = smoother(grid[curve.argmax()])
     # The maximum's place has the variance of the slope over (2 bend)^2. A level top has no place.
     widening = 2 * _DROP * noise * (slope @ slope) / (4 * max(-bend @ heights, 1e-12))
     return curve, _DROP + min(widening, 4 * math.sqrt(noise))
+
+
+def _interpolated(places: Any, values: Any, grid: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import PchipInterpolator  # noqa: PLC0415  (slow to import)
+
+    return PchipInterpolator(places, values)(grid)

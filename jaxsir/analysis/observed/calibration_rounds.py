@@ -101,8 +101,7 @@ def refitter_for(
         if population is not None:
             raise InputError("The model file gives the counts. Leave out --population.")
         problem = _own_problem(resolution or 1.0, until, options)
-        middle = {k: np.median(v) for k, v in problem.model._space.sample(101).items()}
-        population = int(sum(problem.model._counts(problem.model._all(middle)).values()))
+        population = problem.model._typical_population(problem.model._space.sample(101))
     else:
         assert population is not None
         if options.sampler not in ("auto", SAMPLER):
@@ -110,7 +109,7 @@ def refitter_for(
         options = replace(options, priors=with_informative_priors(options.priors))
         problem, window = _imperfect_problem(population, resolution, until, options)
     model = OwnModel(problem, np.zeros(0))
-    names = [*problem.model._space.names, *dict(problem.model._form.derived), "infected"]
+    names = [*model.quantities, "infected"]
     summary = (
         population,
         tuple(problem.model._space.in_words().items()),

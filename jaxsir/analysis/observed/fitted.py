@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,7 +13,7 @@ from jaxsir.analysis.fitted_model import Draws, Onward, Replicator, Saved
 from jaxsir.analysis.observed import onward, saved_model
 from jaxsir.analysis.observed.problem import IMPERFECTIONS, Problem
 from jaxsir.analysis.observed.replicates import CaseReplicator, SeriesReplicator
-from jaxsir.analysis.sir.assumptions import on_periods
+from jaxsir.analysis.sir.assumptions import of_outbreak
 from jaxsir.data.cases import Cases
 from jaxsir.data.observations import Observations
 from jaxsir.data.tables.vocabulary import words
@@ -165,7 +165,7 @@ class ImperfectSIR(OwnModel):
 
     kind: ClassVar[str] = "imperfect_sir"
 
-    @property
+    @cached_property
     def states(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         (times, each), structure = super().states, self.problem.model._form.structure
         each["infectious"] = self.paths[..., list(structure.infectious)].sum(-1)
@@ -212,34 +212,19 @@ class ImperfectSIR(OwnModel):
             )
 
     def assumptions(self, unit: str) -> list[str]:
-        cases, settings = self._cases, self.problem.settings
+        settings, clauses = self.problem.settings, {}
         reported, noise, rate = (settings[name] for name in IMPERFECTIONS)
-        recorded = "Every case is recorded"
         if reported not in (None, 1):
             chance = "the same chance" if reported == "estimate" else f"a chance of {reported:.3g}"
-            recorded = f"Each case has {chance} of being recorded, whatever the time"
-        latent = "A case is infectious from the moment of infection."
+            clauses["recorded"] = f"Each case has {chance} of being recorded, whatever the time"
         if rate is not None:
             mean = "" if rate == "estimate" else f", with a mean of {span(1 / rate, unit)}"
-            latent = f"Latent periods are exponential{mean}."
-        known = "Times are exact."
-        if cases.resolution:
-            known = f"Times are known to within {span(cases.resolution, unit)}."
+            clauses["latent"] = f"Latent periods are exponential{mean}."
         if noise is not None:
             size = "" if noise == "estimate" else f", with a size of {number(noise)}"
-            known += f" Each count is negative binomial about the cases recorded{size}."
-        ending = (
-            "The outbreak is over." if cases.until is None else "The outbreak may still be going."
-        )
-        return [
-            f"All {cases.population:,} people mix evenly, and nobody enters or leaves. One was "
-            "infected from outside, and the rest were susceptible. Nobody is infected twice.",
-            "The contact rate never changes: there are no control measures, seasons or weekends.",
-            f"{recorded}, at its removal: the time when it stops infecting others.",
-            f"{latent} {on_periods(settings['period'], settings['shape'])}",
-            f"{known} {ending}",
-            *self._on_method(),
-        ]
+            clauses["counts"] = f"Each count is negative binomial about the cases recorded{size}."
+        period = settings["period"], settings["shape"], False
+        return [*of_outbreak(self._cases, unit, period, **clauses), *self._on_method()]
 
     def replicator(self, key: Array, draws: Draws, count: int) -> Replicator:
         _, values = self._some(key, draws, count)

@@ -31,7 +31,7 @@ def of_own_model(problem: Problem, values: dict[str, np.ndarray], counts: np.nda
     models = CompartmentModel.tree_unflatten(replace(structure, rates=rates), (initial, known))
     method = {"method": problem.settings["method"], "step": problem.settings["step"]}
     if method["step"]:
-        method["step"] = float(step_within(method["step"], problem.data.resolution)) / (1 + 1e-6)
+        method["step"] = float(step_within(method["step"], problem.data.resolution))
     earlier = counts[:, -1] - people[:, list(structure.infected + structure.removed)].sum(1)
     return Onward(models, partial(_observed, problem.filter, known, elapsed), method, earlier)
 

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -39,6 +39,7 @@ class Problem:
 
     Attributes:
         guess: Values near which to look, as well as under the priors.
+        start: The user's values, at which to begin whatever the priors are.
         has_own_particles: Whether the user chose their number.
         settings: The options that chose the model and the method, by the names of their flags.
     """
@@ -49,6 +50,7 @@ class Problem:
     guess: dict[str, float]
     has_own_particles: bool
     settings: dict[str, Any]
+    start: dict[str, float] = field(default_factory=dict)
 
     @property
     def is_wide(self) -> bool:
@@ -107,7 +109,7 @@ def started_at(start: Any, problem: Problem) -> Problem:
     if not isinstance(values, Mapping) or values.keys() - set(names):
         raise InputError(f"start must be an estimate, or a dict of values for {', '.join(names)}.")
     values = {name: float(one_number(value, name)) for name, value in values.items()}
-    return replace(problem, guess=problem.guess | values)
+    return replace(problem, start=values)
 
 
 def own_model(options: FitOptions) -> ObservedModel:

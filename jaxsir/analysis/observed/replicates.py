@@ -59,10 +59,6 @@ def simulated_rows(key: Array, made: Filter, values: dict[str, Array], size: int
 _simulated_rows = jax.jit(simulated_rows, static_argnames="size")
 
 
-def _as_objects(arrays: Any) -> np.ndarray:
-    return np.fromiter(arrays, object)
-
-
 class SeriesReplicator:
     """A trial's address is its table itself, and its size is everyone infected by the last row.
 
@@ -76,9 +72,8 @@ class SeriesReplicator:
     ) -> None:
         self.cases, self.count, self.fitted_sizes = problem.data, count, fitted_sizes
         self._keys, self._problem, self._values = Keys(key), problem, values
-        known = problem.model._all({name: np.median(each) for name, each in values.items()})
         self.columns = problem.model.columns
-        self.population = int(sum(problem.model._counts(known).values()))
+        self.population = problem.model._typical_population(values)
 
     def cost_of_sizes(self, events: Any) -> Any:
         """The work that `trials` does for runs of so many events."""
@@ -109,7 +104,7 @@ class SeriesReplicator:
                 "Some of the fit's draws cannot be simulated afresh: a rate or a law fails at "
                 "counts that the data did not reach. Rewrite it so that it holds at all counts."
             )
-        return Trials(draws, _as_objects(each.copy() for each in seen), sizes, sizes)
+        return Trials(draws, np.fromiter((each.copy() for each in seen), object), sizes, sizes)
 
     def records(self, trials: Trials) -> Iterator[tuple[int, np.ndarray]]:
         """Each trial's index and its table, with axes (row, column)."""

@@ -45,7 +45,7 @@ class Found(NamedTuple):
 
 
 def first_tuning(problem: Problem) -> ParticleTuning:
-    """The priors' own moments or, where the guess says more, a spread about that."""
+    """The priors' own moments or a spread about the start, or a guess that says more."""
     space = problem.model._space
     if not space.names:
         return ParticleTuning(np.zeros(0), np.zeros((0, 0)), 0.0)
@@ -53,10 +53,22 @@ def first_tuning(problem: Problem) -> ParticleTuning:
     points = np.asarray(_point(space, drawn), float).reshape(len(drawn), _PRIOR_DRAWS)
     low, centre, high = np.nanquantile(points.clip(-1e30, 1e30), [0.16, 0.5, 0.84], axis=1)
     spread = (high - low) / 2
-    guessed = {name: np.full(_PRIOR_DRAWS, problem.guess.get(name, np.nan)) for name in drawn}
-    guess = np.asarray(_point(space, guessed), float).reshape(points.shape)[:, 0]
+
+    def coordinates(values: dict[str, float]) -> np.ndarray:
+        each = {name: np.full(_PRIOR_DRAWS, values.get(name, np.nan)) for name in drawn}
+        return np.asarray(_point(space, each), float).reshape(points.shape)[:, 0]
+
+    guess, start = coordinates(problem.guess), coordinates(problem.start)
     is_taken = np.isfinite(guess) & (spread > _GUESS_SPREAD / 2)
     centre, spread = np.where(is_taken, guess, centre), np.where(is_taken, _GUESS_SPREAD, spread)
+    for place, name in enumerate(space.names):
+        if (value := problem.start.get(name)) is None:
+            continue
+        if not np.isfinite(start[place]) or not space.priors[name].support(value):
+            raise InputError(
+                f"start has {name} = {value:g}, which is not inside its prior's range."
+            )
+        centre[place], spread[place] = start[place], min(spread[place], _GUESS_SPREAD)
     return ParticleTuning(centre, np.diag(spread), 0.0)
 
 

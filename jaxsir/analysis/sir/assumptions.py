@@ -26,12 +26,24 @@ def on_periods(family: str, shape: float | None, is_estimated: bool = False) -> 
 
 def assumptions(cases: Cases, posterior: Posterior, unit: str) -> list[str]:
     """What must be true for the findings to hold."""
-    family, priors = posterior.family, posterior.priors
+    family, priors, latent = posterior.family, posterior.priors, None
     shape = float(priors.shape.value) if family.has_shape and priors.shape.is_fixed else None
-    latent = "A case is infectious from the moment of infection."
     if priors.has_latent:
         length = span(float(priors.latent.value), unit) if priors.latent.is_fixed else None
         latent = f"Every case becomes infectious {length or 'the same time'} after infection."
+    return of_outbreak(cases, unit, (family.name, shape, not priors.shape.is_fixed), latent)
+
+
+def of_outbreak(
+    cases: Cases,
+    unit: str,
+    period: tuple[str, float | None, bool],
+    latent: str | None = None,
+    recorded: str | None = None,
+    counts: str = "",
+) -> list[str]:
+    """The same, given the period's family, shape and whether that is estimated, and any clauses."""
+    latent = latent or "A case is infectious from the moment of infection."
     known = "Times are exact."
     if cases.resolution:
         known = f"Times are known to within {span(cases.resolution, unit)}."
@@ -40,8 +52,9 @@ def assumptions(cases: Cases, posterior: Posterior, unit: str) -> list[str]:
         f"All {cases.population:,} people mix evenly, and nobody enters or leaves. One was "
         "infected from outside, and the rest were susceptible. Nobody is infected twice.",
         "The contact rate never changes: there are no control measures, seasons or weekends.",
-        "Every case is recorded, at its removal: the time when it stops infecting others, by "
-        "recovery, isolation or death. If the data are onsets, that means isolation at onset.",
-        f"{latent} {on_periods(family.name, shape, not priors.shape.is_fixed)}",
-        f"{known} {ending}",
+        f"{recorded or 'Every case is recorded'}, at its removal: the time when it stops infecting "
+        "others, by recovery, isolation or death. If the data are onsets, that means isolation at "
+        "onset.",
+        f"{latent} {on_periods(*period)}",
+        " ".join(filter(None, [known, counts, ending])),
     ]

@@ -43,8 +43,7 @@ class Moved(NamedTuple):
 def step_within(step: Any, length: Any) -> Any:
     """The step that cuts a span into the fewest equal parts, none longer than `step`."""
     parts = jnp.maximum(jnp.ceil(length / step * (1 - 1e-4)), 1)
-    # A hair more, so that rounding leaves no sliver at the end.
-    return jnp.where(length > 0, length / parts * (1 + 1e-6), step)
+    return jnp.where(length > 0, length / parts, step)
 
 
 @jax.tree_util.register_dataclass
@@ -120,7 +119,8 @@ class Swarm:
         )
         if method.name != "exact":
             if method.step is not None:
-                method = Method(method.name, step=step_within(method.step, length))
+                # A hair more, so that rounding leaves no sliver at the end.
+                method = Method(method.name, step=step_within(method.step, length) * (1 + 1e-6))
             engine = Leaps(structure, engine, method)  # type: ignore[arg-type]
         start = start if structure.is_timed else jnp.zeros(())
         return self._advanced(stream, engine, counts, engine.own(), start, start + length, going)[0]

@@ -211,6 +211,11 @@ class ObservedModel:
             known[name] = jnp.asarray(formula.of({PI: math.pi} | known), float)
         return known
 
+    def _typical_population(self, draws: Mapping[str, Any]) -> int:
+        """How many there are at the start, at the medians of these draws of the unknowns."""
+        known = self._all({name: np.median(each) for name, each in draws.items()})
+        return int(sum(self._counts(known).values()))
+
     def _counts(self, known: Mapping[str, Any]) -> dict[str, Any]:
         """The initial counts. One that misses a whole number only by rounding is put on it."""
         counts: dict[str, Any] = {}
