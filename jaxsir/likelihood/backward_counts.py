@@ -121,7 +121,9 @@ def _undo_segment(
         return (piece - 1, cell), Work(path, terms, checkpoints)
 
     start = put(
-        work.checkpoints, _row_for(jnp.int32(0)), forward_counts.first_table(window, across)
+        work.checkpoints,
+        _row_for(jnp.int32(0)),
+        forward_counts.first_table(window, len(across.flows[0])),
     )
     end = segment.seen.astype(jnp.int32) * band + infected - lowest
     (_, cell), work = buffered_while(

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsir.likelihood.birth_process import Filtered, Path, Process, Window, evolve, terms_for
-from jaxsir.likelihood.forward_times import least_infected, stops_of
+from jaxsir.likelihood.forward_times import stops_of
 from jaxsir.likelihood.removals import Removals
 from jaxsir.numerics.loops import buffered_while, get, put
 from jaxsir.numerics.random import streams
@@ -57,7 +57,7 @@ def _infected_at_stops(
     def step_back(later: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
         index, gap, uniform = step
         removed, lowest = index + 1.0, get(windows.lowest, index + 1)
-        least = least_infected(removals, removed)
+        least = process.least_infected(removed, removals.count)
 
         def draw(lowest: Array, width: int) -> Array:
             before = jax.tree.map(lambda rows: get(rows, index), windows).part(lowest, width)

@@ -1,16 +1,18 @@
 """The hidden birth process of the Markov SIR model, and weights carried through it.
 
 After j removals, the only hidden state is c, the number ever infected. Infections occur at rate
-`beta (N - c)(c - j) / N` and removals at rate `gamma (c - j)`. Weights over c cross a stretch of
-time by uniformisation, a series of positive terms.
+`(beta (c - j) + imports)(N - c) / N` and removals at rate `gamma (c - j)`. Weights over c cross a
+stretch of time by uniformisation, a series of positive terms.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from jaxsir.numerics.loops import get
 
 # A gap that needs more pieces than this holds some ten million events' worth of rate.
 MOST_PIECES = 100_000
@@ -18,27 +20,71 @@ MOST_PIECES = 100_000
 Carry = tuple[Array, Array, Array, Array, Array]
 # For each offset, what an entry gains per unit of weight that far along from it.
 Flows = Mapping[int, Array]
+Carried = TypeVar("Carried")
+
+
+class Changes(NamedTuple):
+    """Ascending `times`, and beta before the first and after each."""
+
+    times: Array
+    levels: Array
 
 
 class Process(NamedTuple):
-    """The birth process of an outbreak that infects at most `size`."""
+    """The birth process of an outbreak that infects at most `size`.
+
+    Only the forward passes allow for `imports` and `changes`.
+    """
 
     beta: Array
     gamma: Array
     population: Array
     size: Array
+    imports: Array | None = None
+    changes: Changes | None = None
 
     def rates(self, infected: Array, removed: ArrayLike) -> tuple[Array, Array]:
         """The rates of infection and of removal; 0 in states that the data rule out."""
         infectious = jnp.where(infected <= self.size, jnp.maximum(infected - removed, 0), 0)
         contact = self.beta / self.population
-        return contact * (self.population - infected) * infectious, self.gamma * infectious
+        births = contact * (self.population - infected) * infectious
+        if self.imports is not None:
+            is_possible = (infected >= removed) & (infected <= self.size)
+            births += jnp.where(is_possible, self.imports * (1 - infected / self.population), 0)
+        return births, self.gamma * infectious
+
+    def least_infected(self, removed: Array, cases: Array) -> Array:
+        """With no imports, somebody is infectious for as long as there is a removal to come."""
+        return jnp.minimum(removed + 1, cases) if self.imports is None else removed
+
+    def in_steady_parts(
+        self,
+        start: Array,
+        length: Array,
+        cross: Callable[["Process", Array, Carried], Carried],
+        carried: Carried,
+    ) -> Carried:
+        """Call `cross(process, length, carried)` between a stretch's changes, at least once."""
+        if self.changes is None:
+            return cross(self, length, carried)
+        offsets, levels = jnp.append(self.changes.times - start, jnp.inf), self.changes.levels
+
+        def part(carry: tuple[Array, Array, Carried]) -> tuple[Array, Array, Carried]:
+            _, elapsed, carried = carry
+            passed = jnp.sum(offsets <= elapsed, dtype=jnp.int32)
+            end = jnp.minimum(get(offsets, passed), length)
+            steady = self._replace(beta=get(levels, passed))
+            return end < length, end, cross(steady, end - elapsed, carried)
+
+        return lax.while_loop(lambda c: c[0], part, (jnp.array(True), jnp.zeros(()), carried))[2]
 
     def pace(self, lowest: Array, highest: Array, removed: Array) -> tuple[Array, Array]:
         """Bounds over a range of c: on the total rate, and on the uniformised weight's growth."""
-        contact = self.beta / self.population
+        contact = jnp.abs(self.beta) / self.population  # Beta may be -0.0.
         busiest = jnp.clip((self.population + removed + self.gamma / contact) / 2, lowest, highest)
-        pace = sum(self.rates(busiest, removed), jnp.zeros(()))
+        pace = sum(self._replace(imports=None).rates(busiest, removed), jnp.zeros(()))
+        if self.imports is not None:
+            pace += self.imports
         growth = jnp.maximum(pace - self.gamma * (lowest - removed), 0)
         # Never zero, or a derivative at beta = 0 would get no terms.
         return lax.stop_gradient((pace, growth + 1e-9 * pace))

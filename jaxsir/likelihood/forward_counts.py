@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxsir.likelihood import birth_process
 from jaxsir.likelihood.birth_process import Filtered, Flows, Process, Sizes, Window
-from jaxsir.likelihood.forward_times import least_infected, stops_of
+from jaxsir.likelihood.forward_times import stops_of
 from jaxsir.likelihood.removals import Removals
 
 
@@ -85,9 +85,9 @@ def crossing(
     return Crossing(pieces, flows, jumps / pieces, pace * time)
 
 
-def first_table(window: Window, across: Crossing) -> Array:
+def first_table(window: Window, cells: int) -> Array:
     """The table at the start of a segment."""
-    return jnp.pad(window.weights, (0, len(across.flows[0]) - len(window.weights)))
+    return jnp.pad(window.weights, (0, cells - len(window.weights)))
 
 
 def past_piece(table: Array, across: Crossing, segment: Segment, band: int) -> tuple[Array, Array]:
@@ -110,27 +110,33 @@ def _row(table: Array, row: Array, band: int) -> Array:
 
 def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
     """The log likelihood, and the weights at the start of each segment."""
+    fullest = sizes.fullest or 0
 
     def cross(window: Window, total: Array, segment: Segment) -> tuple[Any, Window]:
         if sizes.band < sizes.infected:
-            least = least_infected(removals, segment.removed)
+            least = process.least_infected(segment.removed, removals.count)
             window = window.centred(sizes.band, window.mean + segment.seen, least, process.size)
-        across = crossing(process, window, segment, sizes, birth_process.longest_piece())
-        feasible = (across.pieces <= birth_process.MOST_PIECES) & (
-            segment.seen <= (sizes.fullest or 0)
-        )
 
-        def add_piece(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            table, log_mass = past_piece(carry[0], across, segment, sizes.band)
-            return table, carry[1] + log_mass
+        def cross_part(steady: Process, length: Array, carry: tuple[Array, Array]) -> Any:
+            part = segment._replace(length=length)
+            across = crossing(steady, window, part, sizes, birth_process.longest_piece())
+            feasible = (across.pieces <= birth_process.MOST_PIECES) & (part.seen <= fullest)
 
-        pieces = jnp.where(feasible, across.pieces, 0).astype(jnp.int32)
-        table, total = lax.fori_loop(0, pieces, add_piece, (first_table(window, across), total))
-        alive = window.infected >= least_infected(removals, segment.removed + segment.seen)
+            def add_piece(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                table, log_mass = past_piece(carry[0], across, part, sizes.band)
+                return table, carry[1] + log_mass
+
+            pieces = jnp.where(feasible, across.pieces, 0).astype(jnp.int32)
+            table, total = lax.fori_loop(0, pieces, add_piece, carry)
+            return table, jnp.where(feasible, total, jnp.nan)
+
+        first = first_table(window, (fullest + 1) * sizes.band), total
+        table, total = process.in_steady_parts(segment.start, segment.length, cross_part, first)
+        least = process.least_infected(segment.removed + segment.seen, removals.count)
+        alive = window.infected >= least
         kept = jnp.where(alive, _row(table, segment.seen, sizes.band), 0)
         weights, log_mass = birth_process.normalised(kept, kept.sum())
-        total = jnp.where(feasible, total + log_mass, jnp.nan)
-        return (Window(window.lowest, weights), total), window
+        return (Window(window.lowest, weights), total + log_mass), window
 
     def step(carry: tuple[Window, Array], segment: Segment) -> tuple[Any, Window]:
         return lax.cond(

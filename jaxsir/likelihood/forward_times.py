@@ -28,30 +28,30 @@ def stops_of(removals: Removals) -> tuple[Array, Array]:
     return jnp.where(is_end, removals.end, jnp.append(removals.times, jnp.inf)), removals.count + 1
 
 
-def least_infected(removals: Removals, removed: Array) -> Array:
-    """Somebody must be infectious for as long as there is a removal to come."""
-    return jnp.minimum(removed + 1, removals.count)
-
-
 def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
     """The log likelihood, and the weights just before each stop."""
     times, stops = stops_of(removals)
 
-    def past_removal(carry: tuple[Window, Array], step: tuple[Array, Array]) -> tuple[Any, Window]:
+    def past_removal(carry: tuple[Window, Array], step: tuple[Array, ...]) -> tuple[Any, Window]:
         window, total = carry
-        removed, gap = step
+        removed, start, gap = step
 
         def cross_gap() -> tuple[Window, Array]:
             weights = window.weights * process.rates(window.infected, removed - 1)[1]
-            moved, least = Window(window.lowest, weights), least_infected(removals, removed)
+            moved = Window(window.lowest, weights)
+            least = process.least_infected(removed, removals.count)
             if sizes.band < sizes.infected:
                 moved = moved.centred(sizes.band, window.mean, least, process.size)
-            weights, log_mass = evolve(process, moved, removed, gap, least=least)
-            return Window(moved.lowest, weights), total + log_mass
+
+            def cross(steady: Process, length: Array, carry: tuple[Window, Array]) -> Any:
+                weights, log_mass = evolve(steady, carry[0], removed, length, least=least)
+                return Window(carry[0].lowest, weights), carry[1] + log_mass
+
+            return process.in_steady_parts(start, gap, cross, (moved, total))
 
         return lax.cond(removed < stops, cross_gap, lambda: carry), window
 
-    steps = 1 + jnp.arange(len(times), dtype=float), jnp.diff(times, append=jnp.inf)
+    steps = 1 + jnp.arange(len(times), dtype=float), times, jnp.diff(times, append=jnp.inf)
     (last, total), windows = lax.scan(past_removal, before_first_removal(process, sizes), steps)
     if removals.end is None:
         ended = jnp.where(last.infected == removals.count, last.weights, 0).sum()

@@ -93,7 +93,7 @@ class SIR:
         if imports is not None:
             given["imports"] = imports
         arrays = {name: as_numbers(value, name) for name, value in given.items()}
-        lists = {"ages": as_ages(ages, "ages"), **_as_changes(change_at, changes)}
+        lists = {"ages": as_ages(ages, "ages"), **as_changes(change_at, changes)}
         shapes = {name: value.shape for name, value in arrays.items()}
         shapes["period"] = period.batch_shape
         batch = common_shape(shapes | {name: np.shape(each)[:-1] for name, each in lists.items()})
@@ -166,7 +166,7 @@ class SIR:
         return model
 
 
-def _as_changes(change_at: ArrayLike | None, changes: ArrayLike | None) -> dict[str, Any]:
+def as_changes(change_at: ArrayLike | None, changes: ArrayLike | None) -> dict[str, Any]:
     """Both as arrays with a last axis of the same length, or both as None."""
     if change_at is None and changes is None:
         return {"change_at": None, "changes": None}
