@@ -23,13 +23,14 @@ from jaxsir.models.observed.prior_text import read_prior
 from jaxsir.models.observed.staged_sir import staged_sir
 from jaxsir.models.priors import Prior, priors_of
 from jaxsir.models.sir import LARGEST_POPULATION
-from jaxsir.numerics.validation import InputError, one_number, positive
+from jaxsir.numerics.validation import InputError, enforce, one_number, positive
 
 SAMPLER = "particle"
 # The options that are also parameters, and any default prior.
 IMPERFECTIONS = {"reported": None, "noise": "LogNormal(2.3, 1.5)", "latent_rate": None}
 FIRST_PARTICLES = 256
 _MOST_STAGES = 20
+_RATES = ("beta", "R0", "gamma", "mean_period")
 _EXAMPLES = {"reported": "Beta(6, 4)", "latent_rate": "Gamma(10, 50)"}
 
 
@@ -104,12 +105,33 @@ def started_at(start: Any, problem: Problem) -> Problem:
     if start is None:
         return problem
     names, values = problem.model._space.names, start
+    rates = _RATES if isinstance(problem.data, Cases) else ()
     if isinstance(start, Estimate):
-        values = {name: value for name, value in start.values.items() if name in names}
-    if not isinstance(values, Mapping) or values.keys() - set(names):
-        raise InputError(f"start must be an estimate, or a dict of values for {', '.join(names)}.")
+        # Its gamma may be that of a period with another shape.
+        wanted = {*names, *rates} - ({"beta", "gamma"} if rates else set())
+        values = {name: value for name, value in start.values.items() if name in wanted}
+    if not isinstance(values, Mapping) or values.keys() - {*names, *rates}:
+        known = ", ".join(dict.fromkeys((*rates, *names)))
+        raise InputError(f"start must be an estimate, or a dict of values for {known}.")
     values = {name: float(one_number(value, name)) for name, value in values.items()}
-    return replace(problem, start=values)
+    return replace(problem, start=_with_equivalents(values, problem) if rates else values)
+
+
+def _with_equivalents(start: dict[str, float], problem: Problem) -> dict[str, float]:
+    """A start for the SIR model, in terms of whichever quantities have the priors."""
+    enforce(positive(start[name], f"{name} in start") for name in _RATES if name in start)
+    for pair in (_RATES[:2], _RATES[2:]):
+        if start.keys() >= set(pair):
+            raise InputError(f"start may have {' or '.join(pair)}, but not both.")
+    stages, period = problem.settings["shape"] or 1, problem.guess["mean_period"]
+    is_free = not {"gamma", "mean_period"}.isdisjoint(problem.model._space.names)
+    if is_free and not start.keys().isdisjoint(_RATES[2:]):
+        period = start.get("mean_period") or stages / start["gamma"]
+        start = start | {"mean_period": period, "gamma": stages / period}
+    if not start.keys().isdisjoint(_RATES[:2]):
+        r0 = start.get("R0") or start["beta"] * period
+        start = start | {"R0": r0, "beta": r0 / period}
+    return start
 
 
 def own_model(options: FitOptions) -> ObservedModel:
