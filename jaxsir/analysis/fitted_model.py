@@ -159,8 +159,8 @@ class FittedModel(Protocol):
     def replicator(self, key: Array, draws: Draws, count: int) -> Replicator:
         """A simulator of `count` of the draws, in random order."""
 
-    def at_end(self, key: Array, draws: Draws) -> Onward:
-        """What a forecast continues."""
+    def at_end(self, key: Array, draws: Draws, factor: float) -> Onward:
+        """What a forecast continues, with beta multiplied by `factor`."""
 
     def saved(self) -> list[Saved]:
         """Its forms for a file, the fullest first. The first that reads back is kept."""

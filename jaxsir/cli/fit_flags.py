@@ -69,7 +69,7 @@ class FitFlags(ModelFlags, DataFlags):
             accept(fit.cases, "infected_now" in fit.draws)
             results = [fit]
         else:
-            fitter, cases = self._fitter(), self.read(self._one_latent(), self.start)
+            fitter, cases = self._fitter(), self.read(self.first_options(), self.start)
             accept(cases, self.latents != [0])
             try:
                 results = fitter(cases)
@@ -82,7 +82,8 @@ class FitFlags(ModelFlags, DataFlags):
             return [replace(results[0], seconds=dict.fromkeys(results[0].seconds, 0.0))]
         return results
 
-    def _one_latent(self) -> FitOptions:
+    def first_options(self) -> FitOptions:
+        """Those of the first fit."""
         return replace(self.options(), latent=self.latents[0])
 
     def _keep(self, fit: jaxsir.Fit | None) -> None:

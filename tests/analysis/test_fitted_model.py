@@ -61,12 +61,12 @@ class CommonSource:
     def replicator(self, key, draws, count):
         return Replicator(self.cases, np.resize(draws["onset"], count))
 
-    def at_end(self, key, draws):
+    def at_end(self, key, draws, factor):
         ill = self.cases.count
         models = jaxsir.CompartmentModel(
             {"susceptible": 0, "infectious": PEOPLE - ill, "removed": ill},
             {"ill": jaxsir.Transition({"infectious": -1, "removed": 1}, "onset * infectious")},
-            {"onset": draws["onset"].ravel()},
+            {"onset": factor * draws["onset"].ravel()},
             infected="infectious",
             removed="removed",
         )

@@ -23,11 +23,13 @@ def markov_fit():
     return jaxsir.fit(KEY, CASES, priors=RATES, draws=750, warmup=50)
 
 
-def chance_of_no_more_removals(horizon):
+def chance_of_no_more_removals(horizon, **course):
     """The likelihood with a quiet spell added, over the likelihood without."""
     with jax.enable_x64(True):
         longer, observed = (
-            marginal_log_likelihood(CASES.removal_times, 120, resolution=1, until=until, **RATES)
+            marginal_log_likelihood(
+                CASES.removal_times, 120, resolution=1, until=until, **RATES, **course
+            )
             for until in (horizon and 50 + horizon, 50)
         )
         return float(np.exp(longer - observed))
@@ -41,6 +43,29 @@ def test_the_chance_of_a_quiet_spell_is_a_ratio_of_likelihoods():
     is_over = result.draws["final_size"] == CASES.count
     assert_mean(is_over, chance_of_no_more_removals(None))
     assert result.probability_over == is_over.mean()
+
+
+@pytest.mark.thorough
+def test_a_scenario_follows_the_law_of_an_outbreak_whose_beta_changes_when_observation_ends():
+    result = jaxsir.forecast(KEY, markov_fit(), 6, scenario=[2, 0.4])
+    for factor, each in result.scenarios.items():
+        expected = chance_of_no_more_removals(6, change_at=51, changes=factor)
+        assert_mean(each.draws["new_removals"] == 0, expected)
+        # Nobody more is infected if each of those infectious is removed first.
+        now, left = each.draws["infectious_now"], 120 - CASES.count - each.draws["infectious_now"]
+        escape = np.mean((1 + factor * left / 120) ** -now.astype(float))
+        at_first = (
+            each.infectious[:, -1] + each.draws["new_removals"] - each.draws["new_infections"]
+        )
+        assert_mean(each.draws["final_size"] == CASES.count + at_first, escape)
+
+
+def test_scenarios_share_their_draws():
+    result = jaxsir.forecast(KEY, markov_fit(), 10, interval=4, scenario=[1, 0])
+    same, stopped = result.scenarios.values()
+    np.testing.assert_array_equal(same.removals, result.removals)
+    at_first = result.infectious[:, -1] + result.removals.sum(1) - result.draws["new_infections"]
+    np.testing.assert_array_equal(stopped.draws["final_size"], CASES.count + at_first)
 
 
 def test_the_parts_of_a_forecast_agree():
@@ -89,6 +114,8 @@ def test_exponential_periods_in_disguise_give_the_markov_forecast(model):
     [
         ({"horizon": -1}, "horizon must be positive"),
         ({"threshold": -1}, "threshold"),
+        ({"scenario": [1, -0.5]}, "factor must be finite and not negative"),
+        ({"scenario": [0.5, 0.5]}, "different scenarios"),
         ({"interval": 1e-4}, "wider --interval"),
         ({"fit": CASES}, "result of jaxsir.fit"),
     ],

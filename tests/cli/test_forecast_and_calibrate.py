@@ -30,7 +30,10 @@ def test_a_dated_file_is_forecast_in_dates_and_its_saved_fit_gives_the_same(
     _, out, err = command("forecast fit.nc --until 1967-05-25 --horizon 14 --json")
     assert json.loads(out) | {"seconds": None} == result | {"seconds": None}
     assert "Sampling" not in err
-    assert "Chance of more than 12" in command("forecast fit.nc --horizon 14 --threshold 12")[1]
+    out = command("forecast fit.nc --horizon 14 --threshold 12 --scenario 1,0")[1]
+    assert "Chance of more than 12" in out
+    (row,) = (line for line in out.splitlines() if line.startswith("New infections in the next"))
+    assert row.endswith("  0 (0 to 0)")
     for line, cause in [
         ("forecast fit.nc --until 1967-05-20 --horizon 14", "--until cannot apply"),
         ("fit fit.nc --mean-period 5", "--mean-period cannot apply"),

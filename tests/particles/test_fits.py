@@ -181,6 +181,16 @@ def test_a_search_begins_at_the_start_however_narrow_the_prior():
             jaxsir.fit(KEY, DATA, model=small_model(), priors=priors, start={name: value})
 
 
+def test_a_start_keeps_its_r0_and_mean_period_whatever_the_priors_are_on():
+    options = FitOptions(reported=0.6, period="gamma", shape=3)
+    problem = problem_of(jaxsir.read_cases("abakaliki"), options)
+    values = {"beta": 0.15, "gamma": 0.1, "R0": 1.5, "mean_period": 10.0}
+    best = jaxsir.Estimate(values, {}, np.eye(2), 0.0, {}, ())
+    for start in (best, {"R0": 1.5, "mean_period": 10}, {"beta": 0.15, "gamma": 0.3}):
+        found = started_at(start, problem).start
+        assert (found["beta"], found["gamma"]) == pytest.approx((0.15, 0.3))
+
+
 @pytest.mark.long
 def test_a_rate_that_fails_on_the_way_is_named():
     model = small_model(rate="beta * S * I / N * (2.5 - R)")
@@ -198,12 +208,16 @@ def test_the_commands_go_from_a_file_to_a_checked_forecast(command, tmp_path):
     assert printed["parameters"]["R0"] == pytest.approx(small_fit().summary()["R0"])
     assert printed["states"][1]["counts"]["I"]["mean"] == small_fit().states["I"][..., 1].mean()
     assert json.loads(command("check fit.nc --json")[1])["failed"] == []
-    status, out, _ = command("forecast fit.nc --horizon 2 --interval 1 --json --report r.html")
-    assert list(json.loads(out)["forecast"]["intervals"][1]["observations"]) == ["beds", "notified"]
-    page = (tmp_path / "r.html").read_text()
-    assert all(
-        text in page for text in ("What was not seen", "Roughness: beds", "Poisson(I + 0.1)")
+    status, out, _ = command(
+        "forecast fit.nc --horizon 2 --interval 1 --scenario 0 --json --report r.html"
     )
+    assert list(json.loads(out)["forecast"]["intervals"][1]["observations"]) == ["beds", "notified"]
+    (stopped,) = json.loads(out)["scenarios"]
+    assert (stopped["factor"], stopped["new_infections"]["mean"]) == (0, 0)
+    assert json.loads(out)["forecast"]["new_infections"]["mean"] > 0
+    page = (tmp_path / "r.html").read_text()
+    for text in ("What was not seen", "Roughness: beds", "Poisson(I + 0.1)", "What if?"):
+        assert text in page
     status, out, _ = command("simulate --model m.toml --set beta=0 --set gamma=1 --runs 9 --json")
     assert json.loads(out)["final_size"]["mean"] == 2
 
@@ -445,3 +459,12 @@ def test_read_shows_the_rows_that_a_model_would_be_fitted_to(command, tmp_path):
     saved = jaxsir.load_fit(FORMAT_2).cases
     assert json.loads(command(f"read {FORMAT_2} --json")[1])["times"] == saved.times.tolist()
     assert "--start is for a model file" in command("read d.csv --start 0")[2]
+
+
+@pytest.mark.parametrize(
+    ("rate", "cause"),
+    [("gamma * S * I / N", "no rate of this model uses one"), ("R0 * S * I / N", "uses R0, which")],
+)
+def test_a_scenario_is_refused_if_it_is_unclear_what_it_multiplies(rate, cause, command, tmp_path):
+    (tmp_path / "m.toml").write_text(TEXT.replace("beta * S * I / N", rate))
+    assert cause in command("forecast d.csv --model m.toml --horizon 2 --scenario 0.5")[2]

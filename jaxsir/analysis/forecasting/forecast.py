@@ -1,7 +1,8 @@
 """Forecasts: each posterior draw, simulated onward from its own hidden state."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -18,7 +19,15 @@ from jaxsir.models.compartments.jumps import total_of
 from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.numerics.stopwatch import stopwatch
 from jaxsir.numerics.trees import pick
-from jaxsir.numerics.validation import InputError, non_negative, one_number, positive, require_key
+from jaxsir.numerics.validation import (
+    InputError,
+    as_numbers,
+    enforce,
+    non_negative,
+    one_number,
+    positive,
+    require_key,
+)
 from jaxsir.simulation.ensemble import ensemble
 from jaxsir.simulation.methods import Model
 from jaxsir.simulation.results import Outbreak, Save, Status
@@ -28,6 +37,8 @@ _MOST_INTERVALS, _DEFAULT_MOST_INTERVALS, _INTERVALS_FOR_EXACT_TIMES = 2_000, 40
 # An event costs less if the model need not know the ages of its cases.
 _EVENT_BUDGET = {True: 2e9, False: 4e8}
 _PILOT_RUNS, _FEWEST_RUNS = 16, 200
+# As many as a plot has colours.
+_MOST_SCENARIOS = 8
 # No run's number reaches this.
 _RECORDING = 2**31
 
@@ -52,6 +63,7 @@ class Forecast:
         infectious: The number infectious at the end of each, likewise.
         observations, states: For a model of your own, what each column would show at the end of
             each interval, and each compartment's count then, likewise. Otherwise they are empty.
+        scenarios: By each factor of `scenario`, the forecast with beta multiplied by it.
         warnings: What a reader must know, the fit's warnings included.
         seconds: The wall time spent on "compile" and on "run", without the fit's.
     """
@@ -68,6 +80,7 @@ class Forecast:
     infectious: np.ndarray
     observations: dict[str, np.ndarray]
     states: dict[str, np.ndarray]
+    scenarios: dict[float, "Forecast"] = field(default_factory=dict)
     warnings: list[str]
     seconds: dict[str, float]
 
@@ -87,6 +100,7 @@ def forecast(
     *,
     threshold: float | None = None,
     interval: float | None = None,
+    scenario: float | Sequence[float] = (),
 ) -> Forecast:
     """Continue an ongoing outbreak, once for each of up to 10,000 evenly spaced draws.
 
@@ -97,17 +111,39 @@ def forecast(
         threshold: A number infectious at once, such as the beds, whose passing is of interest.
         interval: The width of the intervals. By default it is the resolution, or a multiple of
             it for a long horizon. The last interval stops at the horizon.
+        scenario: Factors by which beta might be multiplied from the end of observation. Each gives
+            one of `scenarios`, from the same draws and the same random numbers.
 
     Raises:
         ValueError: For a bad argument, or an outbreak that is over.
     """
     require_key(key)
     require_fit(fit)
-    cases, has_latent = fit.cases, "infected_now" in fit.draws
-    offsets = checked_request(cases, has_latent, horizon, threshold, interval)
-    assert cases.end is not None
+    offsets = checked_request(fit.cases, "infected_now" in fit.draws, horizon, threshold, interval)
+    factors = checked_factors(scenario)
+    with stopwatch() as seconds:
+        each = {
+            factor: _forecast(key, fit, offsets, threshold, factor)
+            for factor in dict.fromkeys([*factors, 1.0])
+        }
+    doubts = [
+        f"With beta times {factor:g}: {doubt}"
+        for factor in factors
+        for doubt in each[factor].warnings
+        if doubt not in each[1].warnings
+    ]
+    scenarios = {factor: each[factor] for factor in factors}
+    return replace(
+        each[1], scenarios=scenarios, warnings=each[1].warnings + doubts, seconds=seconds
+    )
+
+
+def _forecast(
+    key: Array, fit: Fit, offsets: np.ndarray, threshold: float | None, factor: float
+) -> Forecast:
+    cases = fit.cases
     with jax.enable_x64(True), stopwatch() as seconds:
-        onward, save = fit._model.at_end(key, fit.draws), Save(times=offsets)
+        onward, save = fit._model.at_end(key, fit.draws, factor), Save(times=offsets)
         near, whole = _within_budget(key, onward, save, offsets[-1]), None
         if _must_end(onward.models):
             # Both save the grid, so that one compiled program serves.
@@ -188,6 +224,15 @@ def checked_request(
             f"The horizon holds more than {_MOST_INTERVALS:,} intervals. Give a wider --interval."
         )
     return np.append(width * np.arange(math.ceil(horizon / width * (1 - 1e-9))), horizon)
+
+
+def checked_factors(scenario: Any) -> list[float]:
+    """The factors of `scenario`. Raises for any that cannot multiply beta."""
+    factors = np.atleast_1d(as_numbers(scenario, "scenario")).astype(float)
+    if factors.ndim > 1 or len(factors) > _MOST_SCENARIOS or len(set(factors)) < len(factors):
+        raise InputError(f"Give up to {_MOST_SCENARIOS} different scenarios, such as 1,0.7,0.5.")
+    enforce(non_negative(factor, "A scenario's factor") for factor in factors)
+    return factors.tolist()
 
 
 def _to_the_end(data: Any, onward: Onward, whole: Outbreak) -> dict[str, np.ndarray]:

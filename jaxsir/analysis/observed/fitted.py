@@ -115,11 +115,11 @@ class OwnModel:
         _, values = self._some(key, draws, count)
         return SeriesReplicator(key, self.problem, values, count, self.paths[..., -1, -1])
 
-    def at_end(self, key: Array, draws: Draws) -> Onward:
+    def at_end(self, key: Array, draws: Draws, factor: float) -> Onward:
         count = min(self.paths[..., 0, 0].size, _MOST_CONTINUED)
         order, values = self._some(key, draws, count)
         counts = self.paths[:, :, -1].reshape(-1, self.paths.shape[-1])[order]
-        return self._onward(values, counts)
+        return self._recording(onward.of_own_model(self.problem, values, counts, factor))
 
     def saved(self) -> list[Saved]:
         arrays = {"hidden_states": {"counts": (("chain", "draw", "row", "count"), self.paths)}}
@@ -149,8 +149,8 @@ class OwnModel:
         order = np.resize(shuffler.permutation(self.paths[..., 0, 0].size), count)
         return order, {name: draws[name].ravel()[order] for name in self.problem.model._space.names}
 
-    def _onward(self, values: dict[str, np.ndarray], counts: np.ndarray) -> Onward:
-        return onward.of_own_model(self.problem, values, counts)
+    def _recording(self, continued: Onward) -> Onward:
+        return continued
 
     def _on_method(self) -> list[str]:
         if (name := _APPROXIMATIONS.get(self.problem.settings["method"])) is None:
@@ -240,8 +240,7 @@ class ImperfectSIR(OwnModel):
         rows = self.problem.filter.rows
         return self._cases.removal_times[0] + rows.ends
 
-    def _onward(self, values: dict[str, np.ndarray], counts: np.ndarray) -> Onward:
-        continued = onward.of_own_model(self.problem, values, counts)
+    def _recording(self, continued: Onward) -> Onward:
         recorded = partial(onward.recorded_cases, continued.models, self._cases.resolution)
         return continued._replace(recorded=recorded, method={})
 

@@ -15,16 +15,42 @@ from jaxsir.likelihood.particles.filter import Filter
 from jaxsir.likelihood.particles.propagation import Swarm, step_within
 from jaxsir.models.compartments.model import CompartmentModel
 from jaxsir.models.compartments.structure import TIME, Rate
+from jaxsir.models.observed.model import ObservedModel
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.validation import InputError
 from jaxsir.simulation.results import Outbreak
 
 
-def of_own_model(problem: Problem, values: dict[str, np.ndarray], counts: np.ndarray) -> Onward:
+def require_beta(model: ObservedModel) -> None:
+    """Raise unless it is plain what multiplying beta does to this model's rates."""
+    used = {name for rate in model._form.structure.rates for name in rate.names}
+    observed = {name for _, law in model._form.observations for name in law.names}
+    dependents = {"beta"}
+    for name, formula in model._form.derived:
+        if dependents.intersection(formula.names):
+            dependents.add(name)
+    for name in sorted((used | observed) & dependents - {"beta"}):
+        raise InputError(
+            f"--scenario multiplies beta, and a rate or a law uses {name}, which is derived from "
+            f"beta. Write beta there if it should change, or else derive beta from {name}."
+        )
+    if "beta" not in used or "beta" in model.compartments:
+        raise InputError(
+            "--scenario multiplies the parameter beta, and no rate of this model uses one. Give "
+            "that name to the parameter that control would change."
+        )
+
+
+def of_own_model(
+    problem: Problem, values: dict[str, np.ndarray], counts: np.ndarray, factor: float
+) -> Onward:
     """The models for these unknowns, from these counts, with axes (run, count)."""
     model, rows, runs = problem.model, problem.filter.rows, len(counts)
     structure, elapsed = model._form.structure, float(rows.ends[-1])
     known = {name: np.broadcast_to(value, runs) for name, value in model._all(values).items()}
+    if factor != 1:
+        require_beta(model)
+        known["beta"] = factor * known["beta"]
     people = counts[:, : len(model.compartments)]
     initial = [*people.T, *np.zeros((structure.tallies, runs), people.dtype)]
     rates = tuple(_later(rate, elapsed) if rate.is_timed else rate for rate in structure.rates)

@@ -65,8 +65,8 @@ class SIRModel:
     def replicator(self, key: Array, draws: Draws, count: int) -> SIRReplicator:
         return SIRReplicator(key, self.cases, self.posterior, draws, count)
 
-    def at_end(self, key: Array, draws: Draws) -> Onward:
-        return Onward(self._continued(key, draws))
+    def at_end(self, key: Array, draws: Draws, factor: float) -> Onward:
+        return Onward(self._continued(key, {**draws, "beta": factor * draws["beta"]}))
 
     def _continued(self, key: Array, draws: Draws) -> SIR | SEIR:
         continued = {name: values[:, :: self.stride].ravel() for name, values in draws.items()}

@@ -7,12 +7,16 @@ import jax
 import typer
 
 import jaxsir
-from jaxsir.analysis.forecasting.forecast import checked_request
+from jaxsir.analysis.forecasting.forecast import checked_factors, checked_request
+from jaxsir.analysis.observed.onward import require_beta
+from jaxsir.analysis.observed.problem import own_model
 from jaxsir.analysis.summary import Summary, describe
-from jaxsir.cli import common, fit_output, reporting
+from jaxsir.cli import common, fit_output, reporting, saved_fits
 from jaxsir.cli.fit_flags import FitFlags
 from jaxsir.cli.flags import with_flags
 from jaxsir.numerics.validation import InputError
+from jaxsir.report.pages.forecast_section import side_by_side
+from jaxsir.report.words import checked_unit
 
 _QUANTILES = ("q2.5", "median", "q97.5")
 _DATES = {"peak_time": "peak_date", "end_time": "end_date"}
@@ -35,18 +39,38 @@ def forecast(
         float | None,
         typer.Option(metavar="D", help="The width of the forecast's rows. By default, the data's."),
     ] = None,
+    scenario: Annotated[
+        str | None,
+        typer.Option(metavar="F[,F]", help="Also forecast with beta multiplied by each of these."),
+    ] = None,
 ) -> None:
     """Fit an outbreak that is still going, and say what may come next."""
     if len(flags.latents) > 1:
         raise InputError("A forecast needs one fit. Give --latent a single value.")
+    factors = []
+    if scenario is not None:
+        given = common.numbers(scenario, "--scenario", "factors, such as 1,0.7,0.5", range(1, 99))
+        factors = checked_factors(given)
+        if flags.fitting.model is not None and not saved_fits.is_saved(flags.source):
+            require_beta(own_model(flags.first_options()))
     (fit,) = flags.fits(
         partial(checked_request, horizon=horizon, threshold=threshold, interval=interval)
     )
     key = jax.random.fold_in(common.key_of(flags.seed_after(fit)), _FORECAST_STREAM)
-    result = jaxsir.forecast(key, fit, horizon, threshold=threshold, interval=interval)
+    result = jaxsir.forecast(
+        key, fit, horizon, threshold=threshold, interval=interval, scenario=factors
+    )
     seconds = {name: fit.seconds[name] + result.seconds[name] for name in fit.seconds}
     if flags.as_json:
-        added = {"warnings": result.warnings, "seconds": seconds, "forecast": _as_object(result)}
+        added: dict[str, Any] = {
+            "warnings": result.warnings,
+            "seconds": seconds,
+            "forecast": _as_object(result),
+        }
+        if factors:
+            added["scenarios"] = [
+                {"factor": factor} | _as_object(each) for factor, each in result.scenarios.items()
+            ]
         common.print_json(fit_output.as_object(fit) | {"seed": flags.seed_after(fit)} | added)
     else:
         print(f"{fit_output.as_text(flags.source, [fit])}\n\n{_as_text(result)}")
@@ -118,4 +142,8 @@ def _as_text(result: jaxsir.Forecast) -> str:
         tables = {f'"{name}" at': (ends, runs) for name, runs in result.observations.items()}
     for title, (times, runs) in tables.items():
         lines += ["", title, str(Summary(zip(times, map(describe, runs.T), strict=True)))]
+    if result.scenarios:
+        headings, rows = side_by_side(result, checked_unit(None, cases.origin is not None))
+        lines += ["", "If beta were multiplied from now on: medians, with 95% ranges"]
+        lines.append(common.aligned([headings, *rows], names_first=True))
     return "\n".join(lines)

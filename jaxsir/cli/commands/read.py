@@ -56,9 +56,7 @@ def _show_rows(data: jaxsir.Observations, as_json: bool) -> None:
         [name, *(_cell(value) for value in values)]
         for name, values in [(data.column or "time", times), *columns.items()]
     ]
-    widths = [max(map(len, column)) for column in table]
-    for row in zip(*table, strict=True):
-        print("  ".join(map(str.rjust, row, widths)).rstrip())
+    print(common.aligned(zip(*table, strict=True)))
 
 
 def _cell(value: str | float | None) -> str:

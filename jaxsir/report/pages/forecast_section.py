@@ -9,8 +9,8 @@ from jaxsir.analysis.fitting.result import Fit
 from jaxsir.analysis.forecasting.forecast import Forecast
 from jaxsir.numerics.wording import span
 from jaxsir.report.pages import figures, series_sections
-from jaxsir.report.pages.markup import Section, table, tag
-from jaxsir.report.plots.cases import plot_forecast
+from jaxsir.report.pages.markup import Html, Section, table, tag
+from jaxsir.report.plots.cases import draw_scenarios, plot_forecast
 from jaxsir.report.words import median_and_range, percent, when
 
 _COUNTS = {
@@ -24,19 +24,7 @@ _TIMES = {"peak_time": "When that peak comes", "end_time": "When the last case i
 
 def forecast_section(fit: Fit, forecast: Forecast, unit: str) -> Section:
     """The fans, and a table of what may come."""
-    cases, horizon = forecast.cases, span(forecast.horizon, unit)
-    rows = [
-        [label.format(horizon), *median_and_range(forecast.draws[name])]
-        for name, label in _COUNTS.items()
-        if name in forecast.draws and not (forecast.observations and name == "new_removals")
-    ]
-    for name, label in _TIMES.items() if "peak_time" in forecast.draws else ():
-        times = np.quantile(forecast.draws[name], [0.5, 0.025, 0.975])
-        if cases.origin is not None:
-            # To the day: an hour would claim too much.
-            times = np.floor(times)
-        median, low, high = (when(cases, time, unit).partition(" at ")[0] for time in times)
-        rows.append([label, median, f"{low} to {high}"])
+    horizon, rows = span(forecast.horizon, unit), _outcomes(forecast, unit)
     widths = np.diff(forecast.edges)
     shorter = " The last is shorter, since it stops at the horizon."
     captions = {
@@ -57,4 +45,58 @@ def forecast_section(fit: Fit, forecast: Forecast, unit: str) -> Section:
         f"{percent(forecast.probability_over_by_horizon)}."
     )
     body = [tag("p", introduction), table(["", "Median", "95% range"], rows), *fans]
+    if forecast.scenarios:
+        body += _what_if(forecast, unit)
     return Section("Forecast", "Forecast", body)
+
+
+def side_by_side(forecast: Forecast, unit: str) -> tuple[list[str], list[list[str]]]:
+    """The headings and rows of a table with a column for each scenario."""
+    horizon, columns = span(forecast.horizon, unit), []
+    for each in forecast.scenarios.values():
+        cells = {name: f"{median} ({spread})" for name, median, spread in _outcomes(each, unit)}
+        for name, runs in each.observations.items():
+            cells[f"{name}, after {horizon}"] = "{} ({})".format(*median_and_range(runs[:, -1]))
+        cells[f"Chance that it is over within {horizon}"] = percent(
+            each.probability_over_by_horizon
+        )
+        if (above := each.probability_above_threshold) is not None:
+            label = f"Chance of more than {each.threshold:,g} infectious by then"
+            cells[label] = percent(above["by_horizon"])
+        columns.append(cells)
+    rows = [[name, *(cells[name] for cells in columns)] for name in columns[0]]
+    return ["Beta times", *(f"{factor:g}" for factor in forecast.scenarios)], rows
+
+
+def _outcomes(forecast: Forecast, unit: str) -> list[list[str]]:
+    """Each one's name, median and 95% range."""
+    cases, horizon = forecast.cases, span(forecast.horizon, unit)
+    rows = [
+        [label.format(horizon), *median_and_range(forecast.draws[name])]
+        for name, label in _COUNTS.items()
+        if name in forecast.draws and not (forecast.observations and name == "new_removals")
+    ]
+    for name, label in _TIMES.items() if "peak_time" in forecast.draws else ():
+        times = np.quantile(forecast.draws[name], [0.5, 0.025, 0.975])
+        if cases.origin is not None:
+            # To the day: an hour would claim too much.
+            times = np.floor(times)
+        median, low, high = (when(cases, time, unit).partition(" at ")[0] for time in times)
+        rows.append([label, median, f"{low} to {high}"])
+    return rows
+
+
+def _what_if(forecast: Forecast, unit: str) -> list[Html]:
+    introduction = (
+        "Each scenario multiplies the contact rate from the end of observation, and starts from "
+        "the same plausible states. The data cannot say what factor a measure would achieve. The "
+        "table has medians, with 95% ranges."
+    )
+    caption = "The number infectious in each scenario: its median, and half of its simulations."
+    plot = figures.wide(partial(draw_scenarios, forecast), "Forecast: scenarios", caption, unit)
+    return [
+        tag("h3", "What if?"),
+        tag("p", introduction),
+        table(*side_by_side(forecast, unit)),
+        plot,
+    ]
