@@ -20,6 +20,8 @@ _COUNTS = {
     "peak": "Most infectious at once, from now on",
 }
 _TIMES = {"peak_time": "When that peak comes", "end_time": "When the last case is removed"}
+# Dates would make a table of scenarios too wide.
+_WAITS = {"peak_time": "Wait for that peak, in {}", "end_time": "Wait for the last removal, in {}"}
 
 
 def forecast_section(fit: Fit, forecast: Forecast, unit: str) -> Section:
@@ -54,9 +56,12 @@ def side_by_side(forecast: Forecast, unit: str) -> tuple[list[str], list[list[st
     """The headings and rows of a table with a column for each scenario."""
     horizon, columns = span(forecast.horizon, unit), []
     for each in forecast.scenarios.values():
-        cells = {name: f"{median} ({spread})" for name, median, spread in _outcomes(each, unit)}
+        outcomes = _counts(each, unit)
+        for name, label in _WAITS.items() if "peak_time" in each.draws else ():
+            outcomes[label.format(unit)] = np.maximum(each.draws[name] - each.edges[0], 0)
         for name, runs in each.observations.items():
-            cells[f"{name}, after {horizon}"] = "{} ({})".format(*median_and_range(runs[:, -1]))
+            outcomes[f"{name}, after {horizon}"] = runs[:, -1]
+        cells = {k: "{} ({})".format(*median_and_range(runs)) for k, runs in outcomes.items()}
         cells[f"Chance that it is over within {horizon}"] = percent(
             each.probability_over_by_horizon
         )
@@ -68,14 +73,18 @@ def side_by_side(forecast: Forecast, unit: str) -> tuple[list[str], list[list[st
     return ["Beta times", *(f"{factor:g}" for factor in forecast.scenarios)], rows
 
 
-def _outcomes(forecast: Forecast, unit: str) -> list[list[str]]:
-    """Each one's name, median and 95% range."""
-    cases, horizon = forecast.cases, span(forecast.horizon, unit)
-    rows = [
-        [label.format(horizon), *median_and_range(forecast.draws[name])]
+def _counts(forecast: Forecast, unit: str) -> dict[str, np.ndarray]:
+    return {
+        label.format(span(forecast.horizon, unit)): forecast.draws[name]
         for name, label in _COUNTS.items()
         if name in forecast.draws and not (forecast.observations and name == "new_removals")
-    ]
+    }
+
+
+def _outcomes(forecast: Forecast, unit: str) -> list[list[str]]:
+    """Each one's name, median and 95% range."""
+    cases = forecast.cases
+    rows = [[label, *median_and_range(runs)] for label, runs in _counts(forecast, unit).items()]
     for name, label in _TIMES.items() if "peak_time" in forecast.draws else ():
         times = np.quantile(forecast.draws[name], [0.5, 0.025, 0.975])
         if cases.origin is not None:
