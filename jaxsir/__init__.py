@@ -8,6 +8,7 @@ from jaxsir.analysis.calibration.calibrate import calibrate
 from jaxsir.analysis.calibration.result import Calibration
 from jaxsir.analysis.checking.check import check
 from jaxsir.analysis.checking.result import Check
+from jaxsir.analysis.comparison.compare import Comparison, compare
 from jaxsir.analysis.ensembles.answers import Answers, answers
 from jaxsir.analysis.ensembles.simulation_grid import SimulationGrid, simulate_grid
 from jaxsir.analysis.estimation.estimate import estimate
@@ -39,6 +40,7 @@ __all__ = [
     "Calibration",
     "Cases",
     "Check",
+    "Comparison",
     "CompartmentModel",
     "Estimate",
     "EventType",
@@ -56,6 +58,7 @@ __all__ = [
     "answers",
     "calibrate",
     "check",
+    "compare",
     "ensemble",
     "estimate",
     "fit",

@@ -15,6 +15,11 @@ from jaxsir.numerics.options import option
 
 Period: TypeAlias = str | dist.Distribution | Builder
 PERIOD_HELP = "The infectious period: exponential, gamma, fixed or weibull."
+# Those that take the SIR model beyond the textbook's.
+EXTENSIONS = (
+    *("reported", "noise", "latent_rate", "change_at"),
+    *("change_every", "imports", "closed", "unrecorded"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,11 +42,28 @@ class FitOptions:
     latent_rate: float | str | None = option(
         None, str | None, "K|estimate", "The rate of an exponential latent period."
     )
+    change_at: Any = option(
+        None, str | None, "T[,T]|estimate", "Beta changes at these times, or at one unknown time."
+    )
+    change_every: float | None = option(
+        None, float | None, "D", "Beta takes a random step every D, for a smooth course."
+    )
+    imports: float | str | None = option(
+        None, str | None, "RATE|estimate", "The rate of infectious contacts from outside."
+    )
+    closed: Any = option(
+        None, str | None, "DAY[,DAY]", "Weekdays or times whose cases appear on the next open day."
+    )
+    unrecorded: Any = option(
+        None, str | None, "FROM..TO[,...]", "Intervals in which nobody counted, both ends included."
+    )
     model: ObservedModel | str | os.PathLike[str] | None = option(
         None, str | None, "FILE.toml", "A model of your own, with priors and observations."
     )
     priors: Mapping[str, Any] | None = None
-    sampler: SamplerChoice = option("auto", str, "NAME", f"One of {', '.join(NAMES)}, particle.")
+    sampler: SamplerChoice = option(
+        "auto", str, "NAME", f"One of {', '.join(NAMES)}, particle, augmented."
+    )
     method: str | None = option(
         None, str | None, "NAME", "How particles move: exact (the default), tau-leap or binomial."
     )

@@ -74,12 +74,32 @@ class Onward(NamedTuple):
         recorded: From a key, runs of the first so many, and the times of their grid.
         method: Keywords of `ensemble`.
         earlier_cases: Those of each that its model's `final_size` would not count.
+        may_end: False if imports or a wandering beta leave no end worth forecasting.
     """
 
     models: Model
     recorded: Callable[[Array, Outbreak, np.ndarray], Recorded] = every_removal
     method: Mapping[str, Any] = {}
     earlier_cases: Any = 0
+    may_end: bool = True
+
+
+class History(NamedTuple):
+    """What a fit says of each interval that was observed. Times are on the data's clock.
+
+    Attributes:
+        edges: The times that bound the intervals.
+        reproduction: If beta changes or cases are imported, R with axes (chain, draw, interval).
+        changes: The times of any changes at dates, with axes (draw, change).
+        expected: Counts that the hidden cases might have given, with axes (draw, interval).
+        averted: With such changes, it simulates draws of the infections that they prevented.
+    """
+
+    edges: np.ndarray
+    reproduction: np.ndarray | None
+    changes: np.ndarray
+    expected: np.ndarray | None
+    averted: Callable[[], np.ndarray] | None
 
 
 class Round(NamedTuple):
@@ -150,6 +170,13 @@ class FittedModel(Protocol):
     def states(self) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
         """Any times at which it keeps hidden counts, and those, with axes (chain, draw, time)."""
 
+    @property
+    def history(self) -> History | None:
+        """If it keeps the hidden history of some cases."""
+
+    def likelihood(self, draws: Draws) -> tuple[Any, np.ndarray]:
+        """For its evidence: a `Problem` with its priors, and the draws as points, in rows."""
+
     def prior_draws(self) -> Draws:
         """Each quantity under the priors, along one axis. NaN where they are improper."""
 
@@ -159,8 +186,8 @@ class FittedModel(Protocol):
     def replicator(self, key: Array, draws: Draws, count: int) -> Replicator:
         """A simulator of `count` of the draws, in random order."""
 
-    def at_end(self, key: Array, draws: Draws, factor: float) -> Onward:
-        """What a forecast continues, with beta multiplied by `factor`."""
+    def at_end(self, key: Array, draws: Draws, factor: float, horizon: float) -> Onward:
+        """What a forecast continues for so long, with beta multiplied by `factor`."""
 
     def saved(self) -> list[Saved]:
         """Its forms for a file, the fullest first. The first that reads back is kept."""

@@ -3,7 +3,7 @@
 import json
 import math
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -77,15 +77,6 @@ def require_report_for(time_unit: str | None, report: Path | None) -> None:
 def as_words(when: str | float) -> str:
     """A date or a time, for people."""
     return when if isinstance(when, str) else f"{when:.15g}"
-
-
-def aligned(rows: Iterable[Sequence[str]], *, names_first: bool = False) -> str:
-    """Cells in columns, set to the right, but for any names that begin the rows."""
-    rows = list(rows)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    sides = ["<" if names_first else ">", *">" * (len(widths) - 1)]
-    form = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
-    return "\n".join(form.format(*row).rstrip() for row in rows)
 
 
 def percent(chance: float) -> str:

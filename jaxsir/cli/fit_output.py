@@ -1,18 +1,27 @@
 """A fit as the commands print it, for people and as JSON."""
 
+import re
 from typing import Any
 
+import numpy as np
+
 import jaxsir
-from jaxsir.analysis.summary import describe
+from jaxsir.analysis.summary import Summary, describe
 from jaxsir.cli import common
+from jaxsir.report.pages.history_sections import shown_intervals
+from jaxsir.report.words import median_and_range
 
 
-def as_text(source: str, results: list[jaxsir.Fit]) -> str:
+def as_text(source: str, results: list[jaxsir.Fit], has_failed: bool = False) -> str:
     """The data, the model, each fit's table, and beside those any doubts about the data."""
     cases, settings = results[0].cases, results[0]._model.settings
     tables = "\n\n".join([*map(_as_text, results), *map(common.as_warning, cases.warnings)])
     model = f"Period:  {settings['period']}\n" if "period" in settings else ""
-    if "particles" in settings:
+    if has_failed:
+        tables = re.sub(
+            r"^R0 .*", r"\g<0>  <- from a model that FAILED its checks", tables, flags=re.M
+        )
+    if settings.get("particles"):
         events = on_events(settings["method"], settings["step"])
         model += f"Filter:  {settings['particles']:,} particles, {events}\n"
     return f"Data:    {source}: {cases}\n{model}{tables}"
@@ -47,7 +56,7 @@ def as_object(result: jaxsir.Fit) -> dict[str, Any]:
         ]
     return {
         **_of_data(cases),
-        "resolution": cases.resolution,
+        "resolution": None if getattr(cases, "edges", None) else cases.resolution,
         "column": cases.column,
         "until": None if cases.until is None else cases.when(cases.until),
         "set_aside": cases.set_aside,
@@ -62,7 +71,54 @@ def as_object(result: jaxsir.Fit) -> dict[str, Any]:
         "prior_overlap": result.prior_overlap,
         "seconds": result.seconds,
         **of_filter,
+        **_of_transmission(result),
     }
+
+
+def _of_transmission(result: jaxsir.Fit) -> dict[str, Any]:
+    if result.reproduction is None or result.reproduction_times is None:
+        return {}
+    each = zip(result.reproduction_times, np.moveaxis(result.reproduction, -1, 0), strict=True)
+    rows = [
+        {"time": result.cases.when(time), "R": describe(draws)}
+        | {"probability_below_one": float(np.mean(draws < 1))}
+        for time, draws in each
+    ]
+    found = {"reproduction": rows, "probability_below_one": rows[-1]["probability_below_one"]}
+    if result.averted is not None:
+        found["averted"] = describe(result.averted)
+    if (dates := _change_dates(result)) and result.cases.origin is not None:
+        found["change_date_1"] = dict(zip(("q2.5", "median", "q97.5"), dates, strict=True))
+    return found
+
+
+def _change_dates(result: jaxsir.Fit) -> list[str | float]:
+    if (draws := result.draws.get("change_time_1")) is None or result.reproduction is None:
+        return []
+    return list(map(result.cases.when, np.quantile(draws, [0.025, 0.5, 0.975], method="lower")))
+
+
+def _transmission_as_text(result: jaxsir.Fit) -> str:
+    if result.reproduction is None or result.reproduction_times is None:
+        return ""
+    cases, draws = result.cases, result.reproduction
+    table = Summary(
+        (common.as_words(cases.when(result.reproduction_times[place])), describe(draws[..., place]))
+        for place in shown_intervals(result)
+    )
+    name, chance = "at the end" if cases.end is None else "now", float(np.mean(draws[..., -1] < 1))
+    lines = ["", "", "R in some of the intervals", str(table), ""]
+    lines.append(f"Chance that R is below 1 {name}: {common.percent(chance)}")
+    if dates := list(map(common.as_words, _change_dates(result))):
+        lines.append("Time of the change: about {1} (95% interval {0} to {2})".format(*dates))
+    if result.averted is not None:
+        figures = median_and_range(result.averted)
+        lines.append(
+            "Infections averted by the end of the records: about {} (95% interval {})".format(
+                *figures
+            )
+        )
+    return "\n".join(lines)
 
 
 def _of_data(data: Any) -> dict[str, Any]:
@@ -85,4 +141,5 @@ def _as_text(result: jaxsir.Fit) -> str:
     verdict = "converged" if result.converged else "NOT converged"
     run = f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws"
     run += "" if result.seed is None else f", seed {result.seed}"
-    return f"Priors:  {priors}\nSampler: {result.sampler}, {run}: {verdict}\n\n{result.summary()}"
+    tables = f"{result.summary()}{_transmission_as_text(result)}"
+    return f"Priors:  {priors}\nSampler: {result.sampler}, {run}: {verdict}\n\n{tables}"

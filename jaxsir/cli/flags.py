@@ -11,8 +11,8 @@ import numpyro.distributions as dist
 import typer
 
 import jaxsir
-from jaxsir.analysis.fit_options import FitOptions
-from jaxsir.analysis.observed.problem import IMPERFECTIONS
+from jaxsir.analysis.extended.settings import EXTRAS
+from jaxsir.analysis.fit_options import EXTENSIONS, FitOptions
 from jaxsir.cli import common
 from jaxsir.data.options import ReadOptions
 from jaxsir.models.observed import model_file
@@ -22,7 +22,7 @@ from jaxsir.numerics.validation import InputError, enforce, positive
 
 _GAMMA = "SHAPE,RATE"
 # Those of `FitOptions` that every command with a model takes.
-MODEL_OPTIONS = ("period", "shape", *IMPERFECTIONS, "model", "method", "step", "particles")
+MODEL_OPTIONS = ("period", "shape", *EXTENSIONS, "model", "method", "step", "particles")
 
 
 def option(metavar: str, text: str) -> Any:
@@ -92,7 +92,7 @@ class ModelFlags:
         """The options that these flags spell."""
         settings = {
             name: values_or_estimate(getattr(self.fitting, name), flag, range(1, 2))[0]
-            for name in ("shape", *IMPERFECTIONS)
+            for name in ("shape", *EXTRAS)
             if (flag := f"--{name.replace('_', '-')}")
         }
         return replace(self.fitting, **settings, priors=self._priors(), progress=True)

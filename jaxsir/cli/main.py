@@ -12,6 +12,7 @@ import jaxsir
 from jaxsir.cli.cache import keep_compiled_programs
 from jaxsir.cli.commands.calibrate import calibrate
 from jaxsir.cli.commands.check import check
+from jaxsir.cli.commands.compare import compare
 from jaxsir.cli.commands.estimate import estimate
 from jaxsir.cli.commands.fit import fit
 from jaxsir.cli.commands.forecast import forecast
@@ -30,6 +31,7 @@ app.command()(read)
 app.command()(fit)
 app.command()(estimate)
 app.command()(check)
+app.command()(compare)
 app.command()(forecast)
 app.command()(simulate)
 app.command()(calibrate)

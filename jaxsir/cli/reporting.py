@@ -8,21 +8,21 @@ from typing import Any
 import jax
 
 import jaxsir
+from jaxsir.analysis.checking.check import CHECK_STREAM
+from jaxsir.analysis.checking.result import advice_as_text
 from jaxsir.cli import common
 from jaxsir.cli.fit_flags import FitFlags
 from jaxsir.numerics.atomic_writes import replacing
 from jaxsir.numerics.validation import InputError
 from jaxsir.report.pages.fit_page import fit_page
 
-# Steps of a chain fold in small numbers, and a forecast the one before this.
-_CHECK_STREAM = 2**31 + 1
 _TITLES_AND_UNITS = {"abakaliki": ("Smallpox in Abakaliki, 1967", "days"), "-": ("Outbreak", None)}
 
 
 def checked(flags: FitFlags, fit: jaxsir.Fit, **options: Any) -> jaxsir.Check:
     """The check of a fit, which is the same for every command."""
     print("Checking the model against simulated outbreaks", file=sys.stderr, flush=True)
-    key = jax.random.fold_in(common.key_of(flags.seed_after(fit)), _CHECK_STREAM)
+    key = jax.random.fold_in(common.key_of(flags.seed_after(fit)), CHECK_STREAM)
     return jaxsir.check(key, fit, **options)
 
 
@@ -45,6 +45,7 @@ def report_fit(
             common.warn(why_not)
         if check is not None and check.failed:
             common.warn(f"The model fits poorly. These checks fail: {', '.join(check.failed)}.")
+            print(advice_as_text(check, command_line()), file=sys.stderr)
     title, unit = _TITLES_AND_UNITS.get(flags.source.lower(), (Path(flags.source).stem, None))
     unit = flags.time_unit or unit
     write(flags.report, fit_page(fit, check, why_not, forecast, title, unit, command_line()))

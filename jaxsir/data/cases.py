@@ -1,5 +1,6 @@
 """The data of one outbreak."""
 
+from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
@@ -7,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxsir.data.columns.running_totals import array_warnings
+from jaxsir.data.intervals.grid import Grid
 from jaxsir.data.intervals.incidence import Incidence, incidence_of
 from jaxsir.data.intervals.record import from_arrays
 from jaxsir.data.options import ReadOptions
@@ -14,6 +16,9 @@ from jaxsir.data.times.clock import Clock
 from jaxsir.data.times.cycles import counted_on
 from jaxsir.numerics.validation import InputError, whole_number
 from jaxsir.numerics.wording import counted
+
+# `to_dict` leaves these out unless they hold something.
+_HOLES = ("edges", "unrecorded")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -43,6 +48,9 @@ class Cases:
         column: The column that held the times, if they came from a table.
         count_column: The column that held the counts, likewise.
         warnings: Doubts about the data, such as a date far from all the others.
+        edges: If the intervals differ in length, as months do, the times that bound them from the
+            first case on, and `resolution` is then 1. Otherwise None.
+        unrecorded: The start and end of each span in which nobody counted.
 
     Raises:
         ValueError: If there are no cases, more cases than people, a time or a count is unusable,
@@ -64,6 +72,8 @@ class Cases:
     column: str | None
     count_column: str | None
     warnings: tuple[str, ...]
+    edges: tuple[float, ...] | None
+    unrecorded: tuple[tuple[float, float], ...]
 
     def __init__(
         self,
@@ -90,7 +100,7 @@ class Cases:
     @property
     def end(self) -> float | None:
         """When observation ends, or None if the outbreak is over."""
-        return None if self.until is None else self.until + self.resolution
+        return None if self.until is None else self._interval_at(self.until)[1]
 
     def when(self, time: float) -> str | float:
         """A time on the clock of `removal_times`, as an ISO date if the data were dates.
@@ -102,7 +112,8 @@ class Cases:
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as values that JSON can hold. `from_dict` is its inverse."""
-        return {field.name: getattr(self, field.name) for field in fields(self)} | {
+        named = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: each for name, each in named.items() if name not in _HOLES or each} | {
             "removal_times": self.removal_times.tolist(),
             "origin": None if self.origin is None else str(self.origin),
             "warnings": list(self.warnings),
@@ -117,15 +128,36 @@ class Cases:
 
     def _fill(self, attributes: Mapping[str, Any]) -> None:
         times, origin = np.array(attributes["removal_times"], np.float64), attributes["origin"]
-        times.flags.writeable = False
+        times.flags.writeable, edges = False, attributes.get("edges")
         converted = {
             **attributes,
             "removal_times": times,
             "origin": None if origin is None else np.datetime64(origin),
             "warnings": tuple(attributes["warnings"]),
+            "edges": None if edges is None else tuple(map(float, edges)),
+            "unrecorded": tuple(map(tuple, attributes.get("unrecorded", ()))),
         }
         for field in fields(self):
             object.__setattr__(self, field.name, converted[field.name])
+        # A file does not keep how the times were written, which is only for reading flags.
+        vars(self)["_written"] = attributes.get("clock")
+
+    @property
+    def _clock(self) -> Clock:
+        return vars(self).get("_written") or Clock(self.origin)
+
+    def _with(self, **changes: Any) -> Self:
+        return self.from_dict(vars(self) | {"clock": self._clock} | changes)
+
+    def _interval_at(self, time: float) -> tuple[float, float]:
+        """The start and end of the interval that holds a time. An exact time is both."""
+        if self.edges is not None and self.edges[0] <= time < self.edges[-1]:
+            place = bisect_right(self.edges, time)
+            return self.edges[place - 1], self.edges[place]
+        if self.resolution and time != self.until:
+            grid = Grid(float(self.removal_times[0]), self.resolution)
+            time = float(grid.point(grid.intervals(np.asarray(time))))
+        return time, time + self.resolution
 
     def __repr__(self) -> str:
         return described(self, self.population)
@@ -139,10 +171,12 @@ def described(cases: Cases | Incidence, population: int | None) -> str:
     text = counted(len(cases.removal_times), "case")
     text += "" if population is None else f" among {population:,} people"
     text += f", removed from {'' if is_dated else 'time '}{first} to {last}, "
-    if cases.resolution is None:
+    if cases.edges is not None:
         text += "in intervals that differ in length"
     else:
         text += f"at resolution {clock.length(width) if width else '0 (exact times)'}"
+    if cases.unrecorded:
+        text += f", with no count for {clock.length(sum(b - a for a, b in cases.unrecorded))}"
     if cases.until is not None:
         text += f", observed until {clock.show(cases.until, width)}"
         text += f" ({counted(cases.set_aside, 'case')} after that set aside)"
@@ -162,7 +196,8 @@ def attributes_of(incidence: Incidence, population: int | None) -> dict[str, Any
             "The population is needed, since only the cases are listed. Count everyone, the "
             "cases too, and pass --population N (in Python, population=N)."
         )
-    return incidence._asdict() | {"population": population}
+    resolution = 1.0 if incidence.resolution is None else incidence.resolution
+    return incidence._asdict() | {"population": population, "resolution": resolution}
 
 
 def population_of(incidence: Incidence, given: int | None) -> int | None:

@@ -25,7 +25,7 @@ _TEXT = str | None
 _CHOICES = {
     "falls": ("refuse", "backfill"),
     "missing": ("refuse", "drop", "fill"),
-    "blanks": ("refuse", "zero"),
+    "blanks": ("refuse", "zero", "unrecorded"),
     "weeks": ("iso", "mmwr"),
 }
 
@@ -69,7 +69,9 @@ class ReadOptions:
         "refuse|drop|fill",
         "Rows with no time: leave them out, or use the one above.",
     )
-    blanks: str = option("refuse", str, "refuse|zero", "What to do with blank counts of new cases.")
+    blanks: str = option(
+        "refuse", str, "refuse|zero|unrecorded", "Blank counts: no cases, or nobody counted."
+    )
     year: int | None = option(None, int | None, "YYYY", "The first year, if the times have none.")
     year_column: Any = option(None, _TEXT, "NAME", "The column of years, beside weeks or months.")
     weeks: str | None = option(
@@ -100,6 +102,8 @@ class ReadOptions:
             tidied["resolution"] = _resolution(as_cell(self.resolution))
         if self.cumulative and tidied["blanks"] == "zero":
             raise InputError("A blank in a running total is not zero. Leave out --blanks zero.")
+        if self.cumulative and tidied["blanks"] == "unrecorded":
+            raise InputError("A later running total includes a blank's cases. Leave out --blanks.")
         self._check_date_format()
         return self.changed(**tidied)
 

@@ -53,7 +53,8 @@ def read_cases(source: Any, **keywords: Any) -> Cases:
             earlier totals to the later one.
         missing: Cases with no time: "refuse", "drop" to leave them out, or "fill" if a blank
             stands for the time above it.
-        blanks: Blank counts of new cases: "refuse", or "zero" if they mean none.
+        blanks: Blank counts of new cases: "refuse", "zero" if they mean none, or "unrecorded" if
+            nobody counted.
         year: The year of the first time, where the times lack theirs.
         year_column: The column of years, where the times are weeks, months or days.
         weeks: Whose week numbers: "iso" or "mmwr". By default ISO, unless a heading says MMWR.

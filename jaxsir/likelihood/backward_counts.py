@@ -46,9 +46,22 @@ def path(
     sizes: Sizes,
 ) -> Path:
     """A path that ends with `total` infected."""
+    segments = forward_counts.segments_of(removals)
+    return through(stream, process, segments, filtered, total, sizes, len(removals.times))
+
+
+def through(
+    stream: Array,
+    process: Process,
+    segments: Segment,
+    filtered: Filtered,
+    total: Array,
+    sizes: Sizes,
+    most_removals: int,
+) -> Path:
+    """The same through any segments, within each of which beta must be steady."""
     assert sizes.fullest is not None
-    segments, cells = forward_counts.segments_of(removals), (sizes.fullest + 1) * sizes.band
-    rows = len(removals.times) + 1
+    cells, rows = (sizes.fullest + 1) * sizes.band, most_removals + 1
     blank = Work(
         Path(jnp.zeros(sizes.infected + 1), jnp.full(rows, jnp.inf), jnp.zeros(rows, jnp.int32)),
         jnp.zeros((_MOST_TERMS, cells)),
@@ -62,13 +75,16 @@ def path(
     def undo(place: tuple[Array, Array], work: Work, active: ArrayLike) -> tuple[Any, Work]:
         index, infected = place
         segment, window = jax.tree.map(lambda a: get(a, index), (segments, filtered.windows))
-        across = forward_counts.crossing(process, window, segment, sizes, _MOST_JUMPS)
+        steady = process
+        if process.changes is not None:
+            steady = process._replace(beta=process.changes.at(segment.start))
+        across = forward_counts.crossing(steady, window, segment, sizes, _MOST_JUMPS)
         across = across._replace(pieces=jnp.where(active, across.pieces, 0))
         own = streams.substream(stream, index)
         infected, work = _undo_segment(own, segment, window, across, infected, work)
         return (last_used(index - 1), infected), work
 
-    first = last_used(2 * removals.count - 1), total
+    first = last_used(jnp.int32(len(segments.length) - 1)), total
     found = buffered_while(lambda place: place[0] >= 0, undo, first, blank)[1].path
     return Path(found.infection_times, found.removal_times[:-1], found.infected[:-1])
 

@@ -29,11 +29,15 @@ class Changes(NamedTuple):
     times: Array
     levels: Array
 
+    def at(self, time: Array) -> Array:
+        """Beta from each time on."""
+        return self.levels[jnp.sum(self.times <= time[..., None], -1, dtype=jnp.int32)]
+
 
 class Process(NamedTuple):
     """The birth process of an outbreak that infects at most `size`.
 
-    Only the forward passes allow for `imports` and `changes`.
+    `upper_bound` and the backward pass for exact times allow for neither `imports` nor `changes`.
     """
 
     beta: Array

@@ -110,29 +110,34 @@ def _row(table: Array, row: Array, band: int) -> Array:
 
 def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
     """The log likelihood, and the weights at the start of each segment."""
+    return across(process, segments_of(removals), removals.count, sizes)
+
+
+def across(process: Process, segments: Segment, cases: Any, sizes: Sizes) -> Filtered:
+    """The same for any segments, which hold so many cases, and of which the first has one."""
     fullest = sizes.fullest or 0
 
     def cross(window: Window, total: Array, segment: Segment) -> tuple[Any, Window]:
         if sizes.band < sizes.infected:
-            least = process.least_infected(segment.removed, removals.count)
+            least = process.least_infected(segment.removed, cases)
             window = window.centred(sizes.band, window.mean + segment.seen, least, process.size)
 
         def cross_part(steady: Process, length: Array, carry: tuple[Array, Array]) -> Any:
             part = segment._replace(length=length)
-            across = crossing(steady, window, part, sizes, birth_process.longest_piece())
-            feasible = (across.pieces <= birth_process.MOST_PIECES) & (part.seen <= fullest)
+            way = crossing(steady, window, part, sizes, birth_process.longest_piece())
+            feasible = (way.pieces <= birth_process.MOST_PIECES) & (part.seen <= fullest)
 
             def add_piece(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                table, log_mass = past_piece(carry[0], across, part, sizes.band)
+                table, log_mass = past_piece(carry[0], way, part, sizes.band)
                 return table, carry[1] + log_mass
 
-            pieces = jnp.where(feasible, across.pieces, 0).astype(jnp.int32)
+            pieces = jnp.where(feasible, way.pieces, 0).astype(jnp.int32)
             table, total = lax.fori_loop(0, pieces, add_piece, carry)
             return table, jnp.where(feasible, total, jnp.nan)
 
         first = first_table(window, (fullest + 1) * sizes.band), total
         table, total = process.in_steady_parts(segment.start, segment.length, cross_part, first)
-        least = process.least_infected(segment.removed + segment.seen, removals.count)
+        least = process.least_infected(segment.removed + segment.seen, cases)
         alive = window.infected >= least
         kept = jnp.where(alive, _row(table, segment.seen, sizes.band), 0)
         weights, log_mass = birth_process.normalised(kept, kept.sum())
@@ -144,7 +149,7 @@ def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
         )
 
     first = birth_process.before_first_removal(process, sizes)
-    (last, total), windows = lax.scan(step, first, segments_of(removals))
+    (last, total), windows = lax.scan(step, first, segments)
     return Filtered(total, windows, last)
 
 

@@ -173,12 +173,12 @@ def unchecked_log_likelihood(
     size = count if removals.end is None else jnp.minimum(population, sizes.infected)
     is_possible &= (rates >= 0).all() & (rates[0] > 0) & (count >= 1) & (count <= population)
     data = lax.stop_gradient((removals, population, size.astype(float), times))
-    value = _differentiable(of_rates)(jnp.where(is_possible, rates, 1.0), *data)
+    value = differentiable(of_rates)(jnp.where(is_possible, rates, 1.0), *data)
     has_nan = jnp.isnan(rates).any() | ~is_sound
     return jnp.where(has_nan, jnp.nan, jnp.where(is_possible, value, -jnp.inf))
 
 
-def _differentiable(function: Callable[..., Array]) -> Callable[..., Array]:
+def differentiable(function: Callable[..., Array]) -> Callable[..., Array]:
     """Differentiate in the first argument by forward mode, the only mode that `while_loop` has."""
 
     @jax.custom_jvp
@@ -194,7 +194,7 @@ def _differentiable(function: Callable[..., Array]) -> Callable[..., Array]:
 
     @value.defjvp
     def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-        jacobian = _differentiable(derivatives)(*primals)
+        jacobian = differentiable(derivatives)(*primals)
         return value(*primals), (jacobian * tangents[0]).sum(-1)
 
     return value

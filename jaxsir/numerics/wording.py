@@ -1,6 +1,7 @@
 """Numbers as a reader would write them."""
 
 import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -24,3 +25,12 @@ def counted(count: float, noun: str, plural: str = "") -> str:
 def span(length: float, unit: str) -> str:
     """Such as "1 day" and "2.5 days"."""
     return f"{number(length, 6)} {unit.removesuffix('s') if length == 1 else unit}"
+
+
+def aligned(rows: Iterable[Sequence[str]], *, names_first: bool = False) -> str:
+    """Cells in columns, set to the right, but for any names that begin the rows."""
+    rows = list(rows)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = ["<" if names_first else ">", *">" * (len(widths) - 1)]
+    form = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
+    return "\n".join(form.format(*row).rstrip() for row in rows)

@@ -10,6 +10,7 @@ from jaxsir.report.plots.calibration import plot_coverage, plot_ranks
 from jaxsir.report.plots.cases import plot_cases, plot_forecast
 from jaxsir.report.plots.checks import plot_check, plot_curves, plot_position
 from jaxsir.report.plots.draws import plot_pair, plot_posterior, plot_trace
+from jaxsir.report.plots.history import plot_reproduction
 from jaxsir.report.plots.series import plot_states
 from jaxsir.report.plots.simulations import plot_final_size, plot_runs
 
@@ -24,6 +25,7 @@ __all__ = [
     "plot_position",
     "plot_posterior",
     "plot_ranks",
+    "plot_reproduction",
     "plot_runs",
     "plot_states",
     "plot_trace",

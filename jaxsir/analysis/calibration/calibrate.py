@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsir.analysis.calibration.result import Calibration, calibration_of
 from jaxsir.analysis.ensembles.simulation_grid import axes_of
+from jaxsir.analysis.extended.methods import EXACT
 from jaxsir.analysis.fit_options import FitOptions, Period
 from jaxsir.analysis.fitted_model import Refitter, Round
 from jaxsir.analysis.observed import calibration_rounds as particle_rounds
@@ -37,6 +38,11 @@ def calibrate(
     reported: float | str | None = None,
     noise: float | str | None = None,
     latent_rate: float | str | None = None,
+    change_at: Any = None,
+    change_every: float | None = None,
+    imports: float | str | None = None,
+    closed: Any = None,
+    unrecorded: Any = None,
     model: Any = None,
     resolution: float = 0.0,
     until: float | None = None,
@@ -63,6 +69,8 @@ def calibrate(
             estimated. With particles, one for each unknown. Lists make a grid of combinations.
         rounds: The number of outbreaks, for each combination.
         period, shape, reported, noise, latent_rate, sampler, method, step, progress: As for `fit`.
+        change_at, change_every, imports, closed, unrecorded: As for `fit`, with the first case at
+            time 0, on the first open day of a week. They need a `resolution` and `until`.
         model: As for `fit`. It is observed every `resolution`, or else every 1, up to `until`.
         particles: Those of each filter. By default, 256.
         resolution: Record removals only to intervals of this width.
@@ -83,6 +91,11 @@ def calibrate(
         reported=reported,
         noise=noise,
         latent_rate=latent_rate,
+        change_at=change_at,
+        change_every=change_every,
+        imports=imports,
+        closed=closed,
+        unrecorded=unrecorded,
         model=model,
         priors=priors,
         sampler=sampler,
@@ -96,7 +109,9 @@ def calibrate(
         population = whole_number(population, "population", 2, _LARGEST_POPULATION)
     if needs_particles(None, options):
         by_particles = particle_rounds.refitter_for(population, resolution, until, options, thin)
-        return calibrated(key, by_particles, truth, rounds, progress, is_wide=False)
+        return calibrated(
+            key, by_particles, truth, rounds, progress, by_particles.example.sampler == EXACT
+        )
     assert population is not None
     with jax.enable_x64(True):
         refitter = refitter_for(population, resolution, until, options, thin, truth is None)

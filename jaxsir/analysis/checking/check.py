@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsir.analysis.checking import series
+from jaxsir.analysis.checking.advice import advice_for
 from jaxsir.analysis.checking.conditioning import (
     FEWEST_REPLICATES,
     Selection,
@@ -33,6 +35,8 @@ from jaxsir.numerics.validation import InputError, one_number, positive, require
 
 CONDITIONS = ("auto", "all", "major", "final_size")
 DEFAULT_REPLICATES = 4_000
+# What the commands fold into a seed's key. Chains fold in small numbers, and a forecast one less.
+CHECK_STREAM = 2**31 + 1
 # About ten seconds of one core, for each of at most two sets of replicates.
 _BUDGET = 1e10
 _SIZE_TOLERANCES = (0, 0.01, 0.02, 0.05, 0.1)
@@ -88,6 +92,9 @@ def check(
     data = since_first(cases)
     window = math.inf if cases.end is None else cases.end - cases.removal_times[0]
     functions = _with_own(built_in(interval, window), statistics)
+    if cases.end is None and fit._model.settings.get("imports"):
+        # Imports never stop, so the replicates are cut off where the data end.
+        del functions["duration"]
     observed = {name: _value(name, function, data) for name, function in functions.items()}
 
     with jax.enable_x64(False), stopwatch() as seconds:
@@ -114,7 +121,7 @@ def check(
         if name != condition:
             p_values[name] = p_value(value, replicated[name], two_sided=name not in CURVE_CHECKS)
     notes += _on_selections(sample, matched, cases.count)
-    return Check(
+    result = Check(
         cases=cases,
         condition=condition,
         interval=interval,
@@ -127,6 +134,7 @@ def check(
         warnings=fit.warnings + notes,
         seconds=seconds,
     )
+    return replace(result, advice=advice_for(cases, fit._model.settings, result.failed))
 
 
 def _check_of_series(

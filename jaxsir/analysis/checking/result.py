@@ -1,11 +1,12 @@
 """The outcome of a posterior-predictive check."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from jaxsir.analysis.checking.advice import command_with
 from jaxsir.analysis.checking.conditioning import Selection
 from jaxsir.analysis.checking.curves import Curves
 from jaxsir.analysis.summary import Summary, describe
@@ -14,6 +15,11 @@ CURVE_CHECKS = ("distance", "position_time")
 # There are eight checks or more, so each alone must be strict.
 ALARM_LEVEL = 0.01
 
+_NO_FLAGS = (
+    "In the model file, allow more error, as with a NegativeBinomial law, or let a rate change "
+    "with time, as in beta * (1 - cut * (t > 20)).",
+    "No flag is left that would help. Check the records, or write a model file.",
+)
 _CONDITIONS = {
     "all": "nothing",
     "major": "a major outbreak",
@@ -36,6 +42,7 @@ class Check:
         selection: The replicates behind the statistics.
         curve_selection, curves: Those behind the curve checks, or None if there are none.
         observations: For a model of your own, each column's replicates, with axes (replicate, row).
+        advice: If any check of some cases fails, the flags to try next, and why for each.
         warnings: What a reader must know, the fit's warnings included.
         seconds: The wall time spent on "compile" and on "run", without the fit's.
     """
@@ -50,6 +57,7 @@ class Check:
     curve_selection: Selection | None
     curves: Curves | None
     observations: dict[str, np.ndarray] | None = None
+    advice: dict[str, str] = field(default_factory=dict)
     warnings: list[str]
     seconds: dict[str, float]
 
@@ -73,11 +81,25 @@ class Check:
         return f"Checks of the fit to {self.cases}\n{as_text(self)}"
 
 
-def as_text(check: Check) -> str:
-    """What was compared, the table and the verdict."""
+def next_steps(check: Check, command: str | None) -> list[tuple[str, str]]:
+    """Each reason to try another model, with the command or else the flags for it."""
+    if check.failed and not check.advice:
+        return [(_NO_FLAGS[check.observations is None], "")]
+    return [(why, command_with(command, flags)) for flags, why in check.advice.items()]
+
+
+def advice_as_text(check: Check, command: str | None) -> str:
+    """The same, for a terminal."""
+    steps = (f"{why}\n    {line}".rstrip() for why, line in next_steps(check, command))
+    return "\n".join(["What to try next:", *steps])
+
+
+def as_text(check: Check, command: str | None = None) -> str:
+    """What was compared, the table, the verdict and any advice."""
     verdict = f"No check has a p-value below {ALARM_LEVEL}."
     if check.failed:
         verdict = f"POOR FIT, with a p-value below {ALARM_LEVEL}: {', '.join(check.failed)}."
+        verdict += f"\n\n{advice_as_text(check, command)}"
     lines = [
         f"Conditioned on {_CONDITIONS[check.condition]}: {check.selection}, "
         f"counted in intervals of {check.interval:.10g}",

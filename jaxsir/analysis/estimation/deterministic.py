@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.optimize import minimize
 
-from jaxsir.analysis.observed import search
+from jaxsir.analysis.estimation.smooth import SmoothSurface
 from jaxsir.analysis.observed.problem import Problem
 from jaxsir.likelihood.particles.rows import Rows
 from jaxsir.models.observed import laws
@@ -17,16 +16,15 @@ from jaxsir.models.observed.model import ObservedModel
 from jaxsir.numerics.validation import InputError
 from jaxsir.simulation.deterministic import flows, traced
 
-_TRIALS, _STEPS, _STEPS_A_ROW = 400, 4_096, 16
+_STEPS, _STEPS_A_ROW = 4_096, 16
 # A count that the solver cannot tell from 0 would make any case impossible.
 _LEAST_COUNT = 1e-9
-_DIFFERENCE, _LEAST_CURVATURE = 1e-4, 0.25
 
 
-class DeterministicSurface:
+class DeterministicSurface(SmoothSurface):
     """A `Surface`."""
 
-    method, particles = "ode", None
+    method = "ode"
 
     def __init__(self, problem: Problem) -> None:
         for name, formula in problem.model._form.observations:
@@ -40,57 +38,14 @@ class DeterministicSurface:
             "intervals are too narrow, and its likelihood is not that of the stochastic model."
         ]
         self.problem = replace(problem, model=_unrounded(problem.model))
-        first = search.first_tuning(problem)
-        steps = 1.5 * np.random.default_rng(0).standard_normal((_TRIALS, len(first.centre)))
-        trials = first.centre + steps[: _TRIALS if steps.size else 1] @ first.scale
-        heights = self.heights(trials)
-        if not np.isfinite(heights).any():
-            raise InputError(
-                "The ODE gives these data no chance at any values tried, or is too stiff to solve. "
-                "Allow more error, as with a NegativeBinomial law, or leave out --method ode."
-            )
-        self._trials = trials[np.argsort(-heights)][: np.isfinite(heights).sum()]
-        self.centre, self.scale = self._trials[0], first.scale
-
-    def starts(self, count: int) -> np.ndarray:
-        """The best of many draws about the priors."""
-        return self._trials[:count]
-
-    def climbed(self, points: np.ndarray, scales: np.ndarray, is_near: bool) -> np.ndarray:
-        """Where each point ends. It moves only as its scale's columns do."""
-        ends = np.array(list(map(self._climbed, points, scales)))
-        if not is_near:
-            self._fit_scale(ends[self.heights(ends).argmax()])
-        return ends
-
-    def _climbed(self, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        def loss(move: np.ndarray) -> tuple[float, np.ndarray]:
-            height, slope = self._at(point + scale @ move)
-            return (-height, -slope @ scale) if height > -np.inf else (1e100, 0 * move)
-
-        found = minimize(loss, np.zeros(len(point)), jac=True, method="L-BFGS-B", tol=1e-11)
-        return point + scale @ found.x
-
-    def _fit_scale(self, point: np.ndarray) -> None:
-        moves = _DIFFERENCE * np.eye(len(point))
-        bends = np.array([self._at(point - move)[1] - self._at(point + move)[1] for move in moves])
-        values, axes = np.linalg.eigh((bends + bends.T) / (4 * _DIFFERENCE))
-        self.scale = axes / np.sqrt(np.maximum(values, _LEAST_CURVATURE))
-
-    def heights(self, points: np.ndarray) -> np.ndarray:
-        """The log likelihood at each."""
-        return np.array([self._at(point)[0] for point in points])
-
-    def measured(self, point: np.ndarray) -> tuple[float, float, float]:
-        """The same, with no error."""
-        return self._at(point)[0], 0.0, 0.0
-
-    def _at(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        slope, height = jax.device_get(
-            _slope_and_height(point, self.problem.model, self.problem.filter.rows)
+        self.begin(
+            problem,
+            "The ODE gives these data no chance at any values tried, or is too stiff to solve. "
+            "Allow more error, as with a NegativeBinomial law, or leave out --method ode.",
         )
-        is_sound = np.isfinite(height) and np.isfinite(slope).all()
-        return (float(height), slope) if is_sound else (-np.inf, np.zeros_like(point))
+
+    def slope_and_height(self, point: np.ndarray) -> tuple[Array, Array]:
+        return _slope_and_height(point, self.problem.model, self.problem.filter.rows)
 
 
 def _unrounded(model: ObservedModel) -> ObservedModel:

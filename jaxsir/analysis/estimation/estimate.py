@@ -12,9 +12,10 @@ from jaxsir.analysis.estimation import exact
 from jaxsir.analysis.estimation.iterated_filtering import FilteredSurface
 from jaxsir.analysis.estimation.profiles import profiled
 from jaxsir.analysis.estimation.result import Estimate
+from jaxsir.analysis.extended.methods import EXACT, PARTICLE
 from jaxsir.analysis.fit_options import FitOptions
 from jaxsir.analysis.fit_warning import FitWarning
-from jaxsir.analysis.observed.problem import SAMPLER, needs_particles, problem_of
+from jaxsir.analysis.observed.problem import needs_particles, problem_of
 from jaxsir.data.cases import Cases
 from jaxsir.data.observations import Observations
 from jaxsir.numerics.validation import InputError, require_key, whole_number
@@ -32,6 +33,11 @@ def estimate(
     reported: float | str | None = None,
     noise: float | str | None = None,
     latent_rate: float | str | None = None,
+    change_at: Any = None,
+    change_every: float | None = None,
+    imports: float | str | None = None,
+    closed: Any = None,
+    unrecorded: Any = None,
     model: Any = None,
     method: str | None = None,
     step: float | None = None,
@@ -46,11 +52,12 @@ def estimate(
 
     Args:
         cases: The data, as for `fit`.
-        priors: As for `fit`. With the exact likelihood there are no defaults: with none, this is
+        priors: As for `fit`. For the textbook model there are no defaults: with none, this is
             maximum likelihood, and otherwise the posterior mode of what the priors are on. With
             any other, a prior only gives a parameter's range, and where to begin.
         key: A PRNG key, for the particles.
         period, shape, reported, noise, latent_rate, model, step, particles, progress: As for `fit`.
+        change_at, change_every, imports, closed, unrecorded: As for `fit`, but for an unknown date.
         method: As for `fit`, or "ode" to fit a `model` with no chance in its transitions.
         filters: How many give the likelihood at the estimate. By default, 96.
 
@@ -66,6 +73,11 @@ def estimate(
         reported=reported,
         noise=noise,
         latent_rate=latent_rate,
+        change_at=change_at,
+        change_every=change_every,
+        imports=imports,
+        closed=closed,
+        unrecorded=unrecorded,
         model=model,
         priors=priors,
         method=method,
@@ -76,7 +88,7 @@ def estimate(
     if method == "ode":
         result = _deterministic(cases, options, filters)
     elif needs_particles(cases, options) or (period, shape, filters) != ("exponential", None, None):
-        result = _by_particles(key, cases, replace(options, sampler=SAMPLER), filters)
+        result = _by_particles(key, cases, options, filters)
     else:
         result = exact.estimate(cases, priors)
     for doubt in result.warnings:
@@ -85,8 +97,20 @@ def estimate(
 
 
 def _by_particles(key: Array | None, data: Any, options: FitOptions, filters: Any) -> Estimate:
-    filters = whole_number(DEFAULT_FILTERS if filters is None else filters, "filters", 2, 2**20)
+    if isinstance(options.change_at, str) and options.change_at == "estimate":
+        raise InputError(
+            "The likelihood jumps from one date to the next, so estimate cannot climb to the best. "
+            "Give --change-at a time, or use jaxsir fit."
+        )
     problem = problem_of(data, options)
+    if problem.filter.sampler == EXACT and filters is None:
+        from jaxsir.analysis.estimation.smooth import ExactSurface  # noqa: PLC0415
+
+        with jax.enable_x64(True):
+            return profiled(ExactSurface(problem), options.progress)
+    if problem.filter.sampler != PARTICLE:
+        problem = problem_of(data, replace(options, sampler=PARTICLE))
+    filters = whole_number(DEFAULT_FILTERS if filters is None else filters, "filters", 2, 2**20)
     if key is None:
         raise InputError(
             "This estimate uses particles. Give it a key, as in key=jax.random.key(0)."

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsir.analysis.estimation.result import Estimate
-from jaxsir.analysis.observed.fitted import fitted_model
+from jaxsir.analysis.extended.fitted import fitted_model
 from jaxsir.analysis.observed.problem import Problem
 from jaxsir.analysis.progress import progress_bar
 from jaxsir.models.observed.model import ObservedModel
@@ -93,7 +93,7 @@ def profiled(surface: Surface, progress: bool | None) -> Estimate:
     intervals = {name: (value, value) for name, value in values.items()}
     errors = dict.fromkeys(values, 0.0)
     for name, profile in profiles.items():
-        ends = np.array([_value(model, name, at) for at in _ends(profile, surface.method != "ode")])
+        ends = np.array([_value(model, name, at) for at in _ends(profile, bool(surface.particles))])
         doubts += _on_open_ends(name, ends)
         limits = support.bounds(model.priors[name]) if name in model.priors else ends
         low, high = np.where(np.isnan(ends), np.asarray(limits, float), ends)

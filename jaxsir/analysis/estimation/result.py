@@ -16,15 +16,15 @@ class Estimate:
         values: Of beta, gamma, mean_period and R0, with any other unknowns. For a model of your
             own, of its unknowns and what is derived.
         standard_errors: Of the same, from the curvature; 0 for one that is held.
-        covariance: Of log beta and log gamma. Unless the method is "exact", it is a rough one of
+        covariance: Of log beta and log gamma. Beyond the textbook model, it is a rough one of
             the unknowns, each on a scale on which it ranges over the whole line.
         log_likelihood: At the maximum, without any prior. With particles, it is the log of the
             mean of some fresh filters.
-        priors: In words. If the method is "exact" and not all are held values, this is the
+        priors: In words. If there are no `intervals` and not all are held values, this is the
             posterior's mode. Otherwise it is maximum likelihood.
         warnings: Reasons to doubt the estimate.
         method: "exact", "particle" or, for the deterministic model, "ode".
-        intervals: Unless the method is "exact", each value's 95% profile interval. An end that the
+        intervals: Beyond the textbook model, each value's 95% profile interval. An end that the
             data leave open is that of the parameter's range, or NaN for what is derived.
         log_likelihood_error: Its Monte Carlo standard error.
         log_likelihood_variance: The variance of one filter's log likelihood.

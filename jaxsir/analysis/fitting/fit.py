@@ -48,8 +48,8 @@ _MODE_LEFT_OUT_FROM = 0.01
 def fit(key: Array, cases: Cases | Observations, **keywords: Any) -> Fit:
     """Sample the posterior of an outbreak.
 
-    The sampler is particle MCMC for a `model`, missed cases, noise or a latent rate. Its filters
-    work in 32-bit arithmetic unless the counts need more, and the other samplers in 64.
+    The sampler is particle MCMC for a `model`, or for any option from `reported` to `unrecorded`.
+    Its filters work in 32-bit arithmetic unless the counts need more, and all else in 64.
 
     Args:
         key: A PRNG key. The same key gives the same draws.
@@ -62,6 +62,11 @@ def fit(key: Array, cases: Cases | Observations, **keywords: Any) -> Fit:
         reported: The chance that a removal is recorded, or "estimate".
         noise: The size of a negative binomial error in each count, or "estimate".
         latent_rate: That of an exponential latent period, or "estimate".
+        change_at: A time at which beta changes, written as for `until`, or several, or "estimate".
+        change_every: The time between the steps of a random walk in log beta.
+        imports: The rate of infectious contacts from outside, or "estimate".
+        closed: Weekdays, times or "FROM..TO" ranges whose cases are recorded on the next open day.
+        unrecorded: A range "FROM..TO" in which nobody counted, both ends included, or several.
         model: An `ObservedModel`, or the path of its file, in place of all the above.
         priors: By name: "beta" or "R0", "gamma" or "mean_period", and whatever is estimated. Each
             is a NumPyro distribution, text such as "Gamma(2, 10)", or a number to hold it. What
@@ -116,7 +121,10 @@ def fit_latent_grid(
     enforce([non_negative(values, "Each latent period")])
     options = FitOptions(latent=values.max(), **keywords)
     if needs_particles(cases, options):
-        raise InputError("A grid of fixed latent periods cannot use particles. Use --latent-rate.")
+        raise InputError(
+            "A grid of latent periods is for the textbook model. Give --latent one value, or use "
+            "--latent-rate."
+        )
     with jax.enable_x64(True):
         longest = posterior_of(cases, **options.of_posterior)
     posteriors = [copy.copy(longest) for _ in values]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -46,7 +47,9 @@ class Fit:
             ended, and with a latent period `infected_now`, which counts the latent too.
             A particle fit has no sum of times. Of cases, it adds `infected`, all who ever were, and
             any estimated `reported`, `noise` or `latent_rate`. Of your own model, it has the
-            unknowns and what is derived.
+            unknowns and what is derived. Changes in beta add `change_k` and `R_k`, with any
+            `change_time_1`, or else `change_sd`. Imports add `imports`, if it is estimated, and
+            `imported`, the cases from outside, the first among them.
         infection_times: If they were kept, an array with axes (chain, draw, case), for the
             recorded cases in order. With a latent period, these are when infectiousness began.
         priors: Each prior used, in words.
@@ -82,6 +85,29 @@ class Fit:
     def state_times(self) -> np.ndarray | None:
         """The times of `states`, on the data's clock: those of the rows, or the intervals' ends."""
         return None if (kept := self._model.states) is None else kept[0]
+
+    @property
+    def reproduction(self) -> np.ndarray | None:
+        """With changes or imports, R in each interval, with axes (chain, draw, interval).
+
+        It is beta there, times the mean period, times the share susceptible at the interval's end.
+        """
+        return None if (history := self._model.history) is None else history.reproduction
+
+    @property
+    def reproduction_times(self) -> np.ndarray | None:
+        """The start of each interval of `reproduction`, on the data's clock."""
+        history = self._model.history
+        return None if history is None or history.reproduction is None else history.edges[:-1]
+
+    @cached_property
+    def averted(self) -> np.ndarray | None:
+        """With `change_at`, draws of the infections that the changes prevented while observed.
+
+        They are simulated when first asked for, and are negative where the changes added cases.
+        """
+        history = self._model.history
+        return None if history is None or history.averted is None else history.averted()
 
     def summary(self) -> Summary:
         """Statistics and diagnostics, as in `summary()["R0"]["mean"]`. Prints as a table."""

@@ -57,7 +57,7 @@ class Forecast:
         draws: `infectious_now`, for every draw of the fit. Then, for each run: `new_removals` and
             `new_infections` up to the horizon; `final_size`; `peak`, the most infectious at once
             from now on, and its `peak_time`; and `end_time`, that of the last removal. The last
-            four, and "ever", are left out for a model that may never end.
+            four, and "ever", are left out for a model that may never end, or has imports or a walk.
         edges: The times that bound the intervals, from the end of observation to the horizon.
         removals: The removals in each interval, with axes (run, interval).
         infectious: The number infectious at the end of each, likewise.
@@ -143,11 +143,12 @@ def _forecast(
 ) -> Forecast:
     cases = fit.cases
     with jax.enable_x64(True), stopwatch() as seconds:
-        onward, save = fit._model.at_end(key, fit.draws, factor), Save(times=offsets)
-        near, whole = _within_budget(key, onward, save, offsets[-1]), None
-        if _must_end(onward.models):
+        onward = fit._model.at_end(key, fit.draws, factor, float(offsets[-1]))
+        save = Save(times=offsets)
+        near, whole = within_budget(key, onward, save, offsets[-1]), None
+        if onward.may_end and _must_end(onward.models):
             # Both save the grid, so that one compiled program serves.
-            whole = _within_budget(key, onward, save, np.inf)
+            whole = within_budget(key, onward, save, np.inf)
         recorded = onward.recorded(jax.random.fold_in(key, _RECORDING), near, offsets)
 
     structure, is_own = onward.models._structure, isinstance(cases, Observations)
@@ -252,7 +253,7 @@ def _must_end(models: Model) -> bool:
     return True
 
 
-def _within_budget(key: Array, onward: Onward, save: Save, until: float) -> Outbreak:
+def within_budget(key: Array, onward: Onward, save: Save, until: float) -> Outbreak:
     """A run of every model or, if a pilot finds that too slow, of the first so many."""
     models: Any = onward.models
     options: dict[str, Any] = {"save": save, "until": until, **onward.method}

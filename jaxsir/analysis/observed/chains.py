@@ -92,7 +92,7 @@ class Runner:
         )
         # One chain a call, where that is as fast, so that one program serves any number of them.
         size, made = count if devices.are_shared() else 1, self.problem.filter
-        per_call = int(np.clip(_WORK_PER_CALL // (made.particles * made.rows.count), 1, _CAPACITY))
+        per_call = int(np.clip(_WORK_PER_CALL // made.work, 1, _CAPACITY))
         if size not in self._programs:
             example = pick((keys, tuning, states), np.s_[:size])
             shared = self._posterior, np.zeros(2, np.int32)

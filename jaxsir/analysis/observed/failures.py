@@ -34,6 +34,8 @@ def on_failure(keys: Keys, problem: Problem, info: ParticleInfo) -> str:
 def _why(keys: Keys, problem: Problem, point: np.ndarray, row: int, status: int) -> str:
     """The filter is run again for the details, though a rare failure may not recur."""
     made = problem.filter
+    if not isinstance(made, Filter):
+        return _of_histories(problem, point, row, status)
     for stream in keys.take(20):
         found = jax.device_get(_examined(stream, made, point, np.int32(row)))
         has_reached = found["rows"] >= min(row, made.rows.count - 1)
@@ -58,6 +60,24 @@ def _why(keys: Keys, problem: Problem, point: np.ndarray, row: int, status: int)
             "simulate. Narrow the priors, or use --method tau-leap."
         )
     return f"All {made.particles:,} particles died. {_on_death(problem, row, found, where)}"
+
+
+def _of_histories(problem: Problem, point: np.ndarray, passed: int, status: int) -> str:
+    """The same for a likelihood that has no rows to examine, and takes the last case first."""
+    cases, values = problem.data, problem.model._space.values(point)
+    assert isinstance(cases, Cases)
+    listed = ", ".join(f"{k} = {number(float(v))}" for k, v in values.items() if "step_" not in k)
+    where = f"With {listed}, " if listed else "Here "
+    if status:
+        return f"{where}the rates are too high to work with. Narrow the priors."
+    time = Clock(cases.origin).show(
+        cases.removal_times[max(cases.count - 1 - passed, 0)], cases.resolution
+    )
+    which = f"the case at {time}" if problem.filter.particles > 1 else "these cases"
+    return (
+        f"{where}no chain of infection was found that leads to {which}. If it may have come from "
+        "outside, add --imports estimate. Otherwise allow longer periods, or raise --particles."
+    )
 
 
 def _on_death(problem: Problem, row: int, found: dict, where: str) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsir.analysis import summary
+from jaxsir.analysis.extended.fitted import fitted_model
 from jaxsir.analysis.fit_options import FitOptions
 from jaxsir.analysis.fit_warning import warn_of
 from jaxsir.analysis.fitting.prior_warnings import overlap
@@ -18,8 +19,7 @@ from jaxsir.analysis.fitting.result import Fit, not_converged
 from jaxsir.analysis.fitting.slices import Interrupted, draws_wanted, in_slices
 from jaxsir.analysis.observed import failures, search
 from jaxsir.analysis.observed.chains import Keys, Runner, Steps
-from jaxsir.analysis.observed.fitted import fitted_model
-from jaxsir.analysis.observed.problem import SAMPLER, Problem
+from jaxsir.analysis.observed.problem import Problem
 from jaxsir.mcmc.particles.kernel import ParticleState
 from jaxsir.mcmc.particles.proposal import ParticleTuning, fitted
 from jaxsir.numerics.machine import require_memory
@@ -33,6 +33,7 @@ _WARMUP, _FIRST_DRAWS, _MOST_STEPS = 200, 2_000, 2**30
 _MOST_WORK, _LEAST_LIMIT, _MOST_LIMIT = 6e9, 1_000, 25_000
 _WALK_SHARES, _GOOD_ACCEPTANCE = (0.15, 0.6), 0.15
 _NOISY_VARIANCE = 3.0
+_MOST_ENLARGEMENTS, _NOTABLY_CROWDED = 3, 0.005
 _SILENT_OVERLAP, _OPEN_OVERLAP, _RIDGE, _TRADE_OFF = 0.85, 0.6, 0.9, 0.3
 
 
@@ -86,11 +87,18 @@ def fit_by_particles(key: Array, problem: Problem, options: FitOptions, seed: in
     summary.diagnostics_library()
     keys = Keys(key)
     with jax.enable_x64(problem.is_wide):
-        found = search.searched(keys, problem, search.first_tuning(problem), options.progress)
-        found = search.with_variance(keys, found, _VARIANCE)
-        run = _warmed_up(_started(keys, found, chains, seed), warmup, options.progress)
+        tuning = search.first_tuning(problem)
+        for _ in range(_MOST_ENLARGEMENTS + 1):
+            found = search.searched(keys, problem, tuning, options.progress)
+            found = search.with_variance(keys, found, _VARIANCE)
+            run = _warmed_up(_started(keys, found, chains, seed), warmup, options.progress)
+            if not _crowded(run.kept):
+                break
+            problem, tuning = run.runner.problem, run.tuning
+            problem = problem.with_room_for(3 * problem.filter.room - 2 * problem.data.count)  # type: ignore[union-attr]
+        run = replace(run, kept=None)
     made = run.runner.problem.filter
-    most = _MOST_WORK / (made.particles * made.rows.count * chains)
+    most = _MOST_WORK / (made.work * chains)
     most = int(np.clip(most, _LEAST_LIMIT, _MOST_LIMIT))
     result = run.resumed(draws, options.progress)
     while options.draws is None:
@@ -132,7 +140,12 @@ def _warmed_up(run: Run, warmup: int, progress: bool | None) -> Run:
         points = run.kept.states.point[:, warmup // 10 :].reshape(-1, len(run.tuning.centre))
         learnt = jax.device_get(fitted(points, np.ones(len(points)), run.tuning))
         run = replace(run, tuning=learnt._replace(scale=1.1 * learnt.scale))
-    return replace(run, kept=None)
+    return run
+
+
+def _crowded(kept: Steps | None) -> float:
+    """The share of these draws that came near to filling the room made for hidden cases."""
+    return 0.0 if kept is None else float(np.mean(kept.states.hidden.get("crowded", 0)))
 
 
 def _unjudged(draws: dict[str, np.ndarray], held: set[str], problem: Problem) -> set[str]:
@@ -145,20 +158,30 @@ def _unjudged(draws: dict[str, np.ndarray], held: set[str], problem: Problem) ->
 def _fit(run: Run) -> Fit:
     problem, kept = run.runner.problem, run.kept
     assert kept is not None
-    model = fitted_model(problem, kept.states.path)
+    model = fitted_model(
+        problem, kept.states.path, kept.states.hidden | {"points": kept.states.point}
+    )
     draws = model.draws_of(kept.values, kept.states.last)
     table, unjudged = summary.summarise(draws, model.held), _unjudged(draws, model.held, problem)
     converged = summary.has_converged(table, unjudged)
     priors = problem.model._space.sample(20_000)
-    overlaps = {name: overlap(draws[name], values) for name, values in priors.items()}
+    overlaps = {
+        name: overlap(draws[name], values) for name, values in priors.items() if name in draws
+    }
     messages = [*problem.data.warnings, *model.doubts_of_data(), *model.doubts_of_priors()]
     if not converged:
-        cure = "Raise --draws or --particles, or give narrower priors."
+        more = " or --particles" * (problem.filter.particles > 1)
+        cure = f"Raise --draws{more}, or give narrower priors."
         messages.append(not_converged(table, unjudged, kept.info.rows.shape[1], cure))
     if run.variance > _NOISY_VARIANCE:
         messages.append(
             f"With {problem.filter.particles:,} particles the likelihood is very noisy, so the "
             "chains stick. Raise --particles. The usual cause is a model that fits some rows badly."
+        )
+    if (share := _crowded(kept)) > _NOTABLY_CROWDED:
+        messages.append(
+            f"{share:.1%} of the draws have nearly as many hidden cases as there was room for, so "
+            "the upper ends of the intervals are too low. Narrow the priors on R0 and the period."
         )
     messages += failures.on_rejections(problem, kept.info, Keys(jax.random.key(0)))
     messages += _on_priors(problem, draws, kept.states.point, overlaps)
@@ -168,7 +191,7 @@ def _fit(run: Run) -> Fit:
         infection_times=None,
         priors=model.priors_in_words(),
         prior_overlap=overlaps,
-        sampler=SAMPLER,
+        sampler=problem.filter.sampler,
         seed=run.seed,
         converged=converged,
         warnings=messages,
@@ -199,12 +222,12 @@ def _on_priors(
     for first, second in combinations(range(len(names)), 2):
         correlation = _correlation(points[..., first], points[..., second])
         pair = {names[first], names[second]}
-        if abs(correlation) > _RIDGE and pair != {"beta", "gamma"}:
+        if abs(correlation) > _RIDGE and pair != {"beta", "gamma"} and pair <= overlaps.keys():
             yield (
                 f"The data can hardly part {names[first]} from {names[second]}: their correlation "
                 f"is {correlation:.2f}. Each alone depends on the priors, so give what you know."
             )
-    for name in (n for n in names if overlaps[n] > _SILENT_OVERLAP and n not in explained):
+    for name in (n for n in overlaps if overlaps[n] > _SILENT_OVERLAP and n not in explained):
         yield (
             f"The data say little about {name}: its posterior overlaps its prior by "
             f"{overlaps[name]:.0%}, so the answer depends on the prior."

@@ -1,39 +1,43 @@
-"""Each kind of particle fit as a `FittedModel`: of a user's model, and of imperfect cases."""
+"""The particle fit of a user's own model, as a `FittedModel`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxsir.analysis.fitted_model import Draws, Onward, Replicator, Saved
+from jaxsir.analysis.extended.methods import EXACT
+from jaxsir.analysis.fitted_model import Draws, History, Onward, Replicator, Saved
 from jaxsir.analysis.observed import onward, saved_model
-from jaxsir.analysis.observed.problem import IMPERFECTIONS, Problem
-from jaxsir.analysis.observed.replicates import CaseReplicator, SeriesReplicator
-from jaxsir.analysis.sir.assumptions import of_outbreak
-from jaxsir.data.cases import Cases
+from jaxsir.analysis.observed.problem import Problem
+from jaxsir.analysis.observed.replicates import SeriesReplicator
 from jaxsir.data.observations import Observations
 from jaxsir.data.tables.vocabulary import words
 from jaxsir.likelihood.particles.public import filter_of
-from jaxsir.likelihood.particles.rows import rows_observed, rows_of_cases
+from jaxsir.likelihood.particles.rows import rows_observed
 from jaxsir.numerics.random import streams
-from jaxsir.numerics.wording import number, span
 
-_PRIOR_DRAWS, _MOST_CONTINUED = 200_000, 10_000
+_PRIOR_DRAWS, MOST_CONTINUED = 200_000, 10_000
+_AXES = {"points": "unknown", "drift": "row", "infected": "person", "removed": "person"}
 _STARTING = {"start", "starting", "beginning", "commencing", "from"}
 _APPROXIMATIONS = {"tau-leap": "tau-leaping", "binomial": "binomial steps"}
 
 
 @dataclass(frozen=True, eq=False)
 class OwnModel:
-    """See `FittedModel` for the methods. `paths` has axes (chain, draw, row, count)."""
+    """See `FittedModel` for the methods.
+
+    Attributes:
+        paths: With axes (chain, draw, row, count).
+        hidden: The chains' "points", and anything more that was drawn with the paths.
+    """
 
     kind: ClassVar[str] = "observed"
     problem: Problem
     paths: np.ndarray
+    hidden: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def held(self) -> set[str]:
@@ -45,7 +49,27 @@ class OwnModel:
 
     @property
     def settings(self) -> dict[str, Any]:
-        return self.problem.settings | {"particles": self.problem.filter.particles}
+        made = self.problem.filter
+        return self.problem.settings | {
+            "particles": None if made.sampler == EXACT else made.particles
+        }
+
+    @property
+    def history(self) -> History | None:
+        return None
+
+    def likelihood(self, draws: Draws) -> tuple[Problem, np.ndarray]:
+        problem = replace(self.problem, has_own_particles=self.problem.filter.sampler == EXACT)
+        most = int(self.paths[..., -1, -1].max())
+        return problem.with_room_for(
+            most + (most - getattr(problem.data, "count", 0)) // 5
+        ), self.points(draws)
+
+    def points(self, draws: Draws) -> np.ndarray:
+        """The coordinates of the draws, in rows."""
+        if (points := self.hidden.get("points")) is None:
+            return self.problem.points_of({"": self.paths[..., 0, 0], **draws})
+        return points.reshape(self.paths[..., 0, 0].size, -1).astype(float)
 
     @property
     def states(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -115,29 +139,34 @@ class OwnModel:
         _, values = self._some(key, draws, count)
         return SeriesReplicator(key, self.problem, values, count, self.paths[..., -1, -1])
 
-    def at_end(self, key: Array, draws: Draws, factor: float) -> Onward:
-        count = min(self.paths[..., 0, 0].size, _MOST_CONTINUED)
+    def at_end(self, key: Array, draws: Draws, factor: float, horizon: float) -> Onward:
+        count = min(self.paths[..., 0, 0].size, MOST_CONTINUED)
         order, values = self._some(key, draws, count)
         counts = self.paths[:, :, -1].reshape(-1, self.paths.shape[-1])[order]
-        return self._recording(onward.of_own_model(self.problem, values, counts, factor))
+        return onward.of_own_model(self.problem, values, counts, factor)
 
     def saved(self) -> list[Saved]:
-        arrays = {"hidden_states": {"counts": (("chain", "draw", "row", "count"), self.paths)}}
         record, code = saved_model.record_of(self.problem.model)
-        return [Saved({"model": record, "settings": self.settings}, arrays, code)]  # type: ignore[arg-type]
+        return [Saved({"model": record, "settings": self.settings}, self._arrays(), code)]
 
     @classmethod
     def loaded(
         cls, cases: Any, record: dict[str, Any], arrays: dict[str, Any], **code: Any
     ) -> Self:
         model, settings = saved_model.model_in(record["model"], **code), dict(record["settings"])
-        rows = rows_of_cases(cases) if isinstance(cases, Cases) else rows_observed(cases, model)
+        rows = rows_observed(cases, model)
         made = filter_of(
             model, rows, settings.pop("particles"), settings["method"], settings["step"]
         )
-        return cls(
-            Problem(cases, model, made, {}, True, settings), arrays["hidden_states"]["counts"]
-        )
+        hidden = dict(arrays["hidden_states"])
+        return cls(Problem(cases, model, made, {}, True, settings), hidden.pop("counts"), hidden)
+
+    def _arrays(self) -> dict[str, Any]:
+        arrays = {"counts": (("chain", "draw", "row", "count"), self.paths)}
+        for name, axis in _AXES.items():
+            if name in self.hidden and self.hidden[name].size:
+                arrays[name] = ("chain", "draw", axis), self.hidden[name]  # type: ignore[assignment]
+        return {"hidden_states": arrays}
 
     def _times(self) -> np.ndarray:
         assert isinstance(self.problem.data, Observations)
@@ -149,102 +178,8 @@ class OwnModel:
         order = np.resize(shuffler.permutation(self.paths[..., 0, 0].size), count)
         return order, {name: draws[name].ravel()[order] for name in self.problem.model._space.names}
 
-    def _recording(self, continued: Onward) -> Onward:
-        return continued
-
     def _on_method(self) -> list[str]:
         if (name := _APPROXIMATIONS.get(self.problem.settings["method"])) is None:
             return []
         step = self.problem.settings["step"]
         return [f"Events are approximated by {name}{f' of at most {step:.4g}' if step else ''}."]
-
-
-@dataclass(frozen=True, eq=False)
-class ImperfectSIR(OwnModel):
-    """The SIR model with missed cases, noisy counts or an exponential latent period."""
-
-    kind: ClassVar[str] = "imperfect_sir"
-
-    @cached_property
-    def states(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        (times, each), structure = super().states, self.problem.model._form.structure
-        each["infectious"] = self.paths[..., list(structure.infectious)].sum(-1)
-        shown = ("susceptible", "exposed", "infectious", "removed", "missed")
-        return times, {name: each[name] for name in shown if name in each}
-
-    @property
-    def quantities(self) -> list[str]:
-        extras = [name for name in IMPERFECTIONS if name in self.problem.model._space.names]
-        return ["beta", "gamma", "mean_period", "R0", *extras]
-
-    def draws_of(self, values: dict[str, np.ndarray], last: np.ndarray) -> dict[str, np.ndarray]:
-        model = self.problem.model
-        structure = model._form.structure
-        held = dict(zip(model._form.held, model._values, strict=True))
-        draws = {n: np.full(last.shape[:2], (held | values)[n], float) for n in self.quantities}
-        draws["infected"] = last[..., -1]
-        if self.problem.data.until is not None:
-            if "latent_rate" in held | values:
-                draws["infected_now"] = last[..., list(structure.infected)].sum(-1)
-            draws["infectious_now"] = last[..., list(structure.infectious)].sum(-1)
-        return draws
-
-    def priors_in_words(self) -> dict[str, str]:
-        unsaid = {"population", *["reported"] * (self.problem.settings["reported"] is None)}
-        return {
-            name: text for name, text in super().priors_in_words().items() if name not in unsaid
-        }
-
-    def doubts_of_priors(self) -> Iterator[str]:
-        cases, priors = self.problem.data, self.problem.model._space.sample(1_000)
-        scale = priors.get("gamma", priors.get("mean_period", np.ones(1)))
-        low, high = np.quantile(scale, [0.05, 0.95])
-        if self.problem.settings["latent_rate"] is not None and high > 12 * low:
-            yield (
-                "Beside a latent period, the data cannot say how short the infectious one is, so "
-                "it and beta depend on the prior. Give what you know with --mean-period M,SD."
-            )
-        elif cases.until is not None and high > 12 * low:
-            yield (
-                "While an outbreak goes on, its removals say little about how long cases are "
-                "infectious, so R0, the number infectious now and any forecast depend on the "
-                "prior. Give what you know of the period with --mean-period M,SD."
-            )
-
-    def assumptions(self, unit: str) -> list[str]:
-        settings, clauses = self.problem.settings, {}
-        reported, noise, rate = (settings[name] for name in IMPERFECTIONS)
-        if reported not in (None, 1):
-            chance = "the same chance" if reported == "estimate" else f"a chance of {reported:.3g}"
-            clauses["recorded"] = f"Each case has {chance} of being recorded, whatever the time"
-        if rate is not None:
-            mean = "" if rate == "estimate" else f", with a mean of {span(1 / rate, unit)}"
-            clauses["latent"] = f"Latent periods are exponential{mean}."
-        if noise is not None:
-            size = "" if noise == "estimate" else f", with a size of {number(noise)}"
-            clauses["counts"] = f"Each count is negative binomial about the cases recorded{size}."
-        period = settings["period"], settings["shape"], False
-        return [*of_outbreak(self._cases, unit, period, **clauses), *self._on_method()]
-
-    def replicator(self, key: Array, draws: Draws, count: int) -> Replicator:
-        _, values = self._some(key, draws, count)
-        usual = float(np.median(draws["infected"]))
-        return CaseReplicator(key, self._cases, self.problem.model, values, count, usual)
-
-    @property
-    def _cases(self) -> Cases:
-        assert isinstance(self.problem.data, Cases)
-        return self.problem.data
-
-    def _times(self) -> np.ndarray:
-        rows = self.problem.filter.rows
-        return self._cases.removal_times[0] + rows.ends
-
-    def _recording(self, continued: Onward) -> Onward:
-        recorded = partial(onward.recorded_cases, continued.models, self._cases.resolution)
-        return continued._replace(recorded=recorded, method={})
-
-
-def fitted_model(problem: Problem, paths: Any) -> OwnModel:
-    """The model of a fit to this problem."""
-    return (ImperfectSIR if isinstance(problem.data, Cases) else OwnModel)(problem, paths)

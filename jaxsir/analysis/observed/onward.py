@@ -42,13 +42,13 @@ def require_beta(model: ObservedModel) -> None:
 
 
 def of_own_model(
-    problem: Problem, values: dict[str, np.ndarray], counts: np.ndarray, factor: float
+    problem: Problem, values: dict[str, np.ndarray], counts: np.ndarray, factor: Any
 ) -> Onward:
     """The models for these unknowns, from these counts, with axes (run, count)."""
     model, rows, runs = problem.model, problem.filter.rows, len(counts)
     structure, elapsed = model._form.structure, float(rows.ends[-1])
     known = {name: np.broadcast_to(value, runs) for name, value in model._all(values).items()}
-    if factor != 1:
+    if np.any(factor != 1):
         require_beta(model)
         known["beta"] = factor * known["beta"]
     people = counts[:, : len(model.compartments)]
@@ -98,20 +98,3 @@ def _observed(
 def _drawn(key: Array, swarm: Swarm, counts: Any, times: Array) -> Array:
     keys = jax.random.split(key, len(times))
     return jax.lax.map(lambda row: swarm.drawn(*row), (keys, counts, jnp.asarray(times, float)))
-
-
-def recorded_cases(
-    models: Any, resolution: float, key: Array, runs: Outbreak, offsets: np.ndarray
-) -> Recorded:
-    """The cases recorded in each interval, with any noise."""
-    removals = np.diff(runs.grid.recorded)
-    if (size := models.parameters.get("noise")) is None:
-        return Recorded(removals)
-    if not np.allclose(np.diff(offsets), resolution):
-        raise InputError(
-            f"The noise is that of a count over {resolution:g}, so a forecast needs --interval "
-            f"{resolution:g}, and a horizon that is a multiple of it."
-        )
-    rng = np.random.default_rng(np.asarray(streams.from_key(key)).tolist())
-    size = size[: len(removals), None]
-    return Recorded(rng.poisson(removals * rng.gamma(size, 1 / size, removals.shape)))

@@ -1,37 +1,29 @@
 """From data and options to the filter that they call for, or to a refusal that names the cure."""
 
-import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 
 from jaxsir.analysis.estimation.result import Estimate
-from jaxsir.analysis.fit_options import FitOptions
+from jaxsir.analysis.extended import methods, parameters, schedule
+from jaxsir.analysis.extended.methods import AUGMENTED, EXACT, FIRST_PARTICLES, PARTICLE
+from jaxsir.analysis.extended.settings import Settings, settings_of
+from jaxsir.analysis.fit_options import EXTENSIONS, FitOptions
+from jaxsir.data import holes
 from jaxsir.data.cases import Cases
 from jaxsir.data.observations import Observations
-from jaxsir.likelihood.particles.filter import Filter
 from jaxsir.likelihood.particles.public import filter_of, require_model
-from jaxsir.likelihood.particles.rows import rows_observed, rows_of_cases
+from jaxsir.likelihood.particles.rows import rows_observed
 from jaxsir.models.observed.extremes import require_sound
 from jaxsir.models.observed.model import ObservedModel
-from jaxsir.models.observed.prior_text import read_prior
-from jaxsir.models.observed.staged_sir import staged_sir
-from jaxsir.models.priors import Prior, priors_of
-from jaxsir.models.sir import LARGEST_POPULATION
+from jaxsir.models.observed.staged_sir import PER_PERIOD
 from jaxsir.numerics.validation import InputError, enforce, one_number, positive
 
-SAMPLER = "particle"
-# The options that are also parameters, and any default prior.
-IMPERFECTIONS = {"reported": None, "noise": "LogNormal(2.3, 1.5)", "latent_rate": None}
-FIRST_PARTICLES = 256
-_MOST_STAGES = 20
 _RATES = ("beta", "R0", "gamma", "mean_period")
-_EXAMPLES = {"reported": "Beta(6, 4)", "latent_rate": "Gamma(10, 50)"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +31,8 @@ class Problem:
     """A model, its data and their filter.
 
     Attributes:
+        filter: A `Filter`, or what stands in for one.
+        family: For cases, the `Family` of their periods.
         guess: Values near which to look, as well as under the priors.
         start: The user's values, at which to begin whatever the priors are.
         has_own_particles: Whether the user chose their number.
@@ -47,57 +41,84 @@ class Problem:
 
     data: Cases | Observations
     model: ObservedModel
-    filter: Filter
+    filter: Any
     guess: dict[str, float]
     has_own_particles: bool
     settings: dict[str, Any]
     start: dict[str, float] = field(default_factory=dict)
+    family: Any = None
 
     @property
     def is_wide(self) -> bool:
         """Whether to work in double precision."""
-        return self.filter.rows.is_wide
+        course = self.filter.rows.course
+        is_far = course is not None and abs(course.origin) > 2**10 * self.filter.rows.ends[-1]
+        return self.filter.sampler == EXACT or is_far or self.filter.rows.is_wide
 
     def with_particles(self, particles: int) -> "Problem":
         """The same, with so many."""
         return replace(self, filter=replace(self.filter, particles=particles))
 
+    def with_room_for(self, infected: int) -> "Problem":
+        """The same, for at least so many infected, as far as there are any."""
+        if self.filter.sampler == PARTICLE or not isinstance(self.data, Cases):
+            return self
+        most = self.data.count if self.data.end is None else self.data.population
+        return replace(
+            self, filter=self.filter.enlarged(max(min(infected, most), self.filter.room))
+        )
+
+    def points_of(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The coordinates of these draws of the unknowns, in rows."""
+        count = next(iter(values.values())).size
+        with jax.enable_x64(True):
+            points = self.model._space.point({name: each.ravel() for name, each in values.items()})
+        return np.asarray(points).reshape(-1, count).T
+
 
 def needs_particles(data: Any, options: FitOptions) -> bool:
-    """Whether only a filter gives this likelihood, or the user asked for one."""
-    asked = (options.model, options.noise, options.latent_rate, options.method, options.particles)
+    """Whether this is for the particle kernel, and not for the textbook model's samplers."""
+    asked = [options.model, options.method, options.particles, options.step]
+    asked += [getattr(options, name) for name in EXTENSIONS if name != "reported"]
     is_complete = options.reported is None or np.all(options.reported == 1)
     return (
         isinstance(data, Observations)
-        or any(each is not None for each in (*asked, options.step))
-        or options.sampler == SAMPLER
+        or (isinstance(data, Cases) and bool(data.edges or data.unrecorded))
+        or any(each is not None for each in asked)
+        or options.sampler in (PARTICLE, AUGMENTED)
         or not is_complete
     )
 
 
 def problem_of(data: Any, options: FitOptions) -> Problem:
     """The problem that a fit with these options poses."""
-    if options.sampler not in ("auto", SAMPLER):
-        raise InputError(
-            f"Only the {SAMPLER} sampler can fit a model file, missed cases, noise or a latent "
-            "rate, or use --method or --particles. Leave out --sampler."
-        )
     if options.keep_infection_times:
         raise InputError("A particle fit has no infection times. Its hidden counts are in states.")
-    settings: dict[str, Any]
-    if options.model is not None or isinstance(data, Observations):
-        model, settings = own_model(options), {}
-        rows, guess = rows_observed(data, model), {}
-        require_sound(model, rows.ends)
-    elif isinstance(data, Cases):
-        model, settings = imperfect_sir(data.population, data.resolution, data.until, options)
-        rows, guess = rows_of_cases(data), _guess(data, model, settings["shape"] or 1)
-    else:
+    if options.model is None and isinstance(data, Cases):
+        data = holes.with_unrecorded(data, options.unrecorded)
+        return problem_for(data, settings_of(data, options), options.period, options.priors)
+    if options.model is None and not isinstance(data, Observations):
         raise InputError("cases must come from jaxsir.read_cases or jaxsir.read_observations.")
+    if options.sampler not in ("auto", PARTICLE):
+        raise InputError(f"Only the {PARTICLE} sampler can fit a model file. Leave out --sampler.")
+    model = own_model(options)
+    rows = rows_observed(data, model)
+    require_sound(model, rows.ends)
     particles = FIRST_PARTICLES if options.particles is None else options.particles
     made = filter_of(model, rows, particles, options.method or "exact", options.step)
-    settings |= {"method": made.method.name, "step": options.step and float(options.step)}
-    return Problem(data, model, made, guess, options.particles is not None, settings)
+    settings = {"method": made.method.name, "step": options.step and float(options.step)}
+    return Problem(data, model, made, {}, options.particles is not None, settings)
+
+
+def problem_for(cases: Cases, settings: Settings, period: Any, priors: Any) -> Problem:
+    """That of the extended SIR model."""
+    rows = schedule.rows_of(cases, settings)
+    settings = replace(settings, sampler=methods.sampler_for(cases, settings, rows))
+    model, family = parameters.model_of(cases, settings, rows, period, priors)
+    made = methods.likelihood_of(cases, settings, model, family, rows)
+    is_set = settings.particles is not None or settings.sampler == EXACT
+    guess = parameters.guess_for(cases, model)
+    return Problem(cases, model, made, guess, is_set, asdict(settings), family=family)
 
 
 def started_at(start: Any, problem: Problem) -> Problem:
@@ -123,11 +144,12 @@ def _with_equivalents(start: dict[str, float], problem: Problem) -> dict[str, fl
     for pair in (_RATES[:2], _RATES[2:]):
         if start.keys() >= set(pair):
             raise InputError(f"start may have {' or '.join(pair)}, but not both.")
-    stages, period = problem.settings["shape"] or 1, problem.guess["mean_period"]
-    is_free = not {"gamma", "mean_period"}.isdisjoint(problem.model._space.names)
+    period = problem.guess["mean_period"]
+    stages = period * problem.guess["gamma"]
+    is_free = not {"gamma", "mean_period", PER_PERIOD}.isdisjoint(problem.model._space.names)
     if is_free and not start.keys().isdisjoint(_RATES[2:]):
         period = start.get("mean_period") or stages / start["gamma"]
-        start = start | {"mean_period": period, "gamma": stages / period}
+        start = start | {"mean_period": period, PER_PERIOD: 1 / period, "gamma": stages / period}
     if not start.keys().isdisjoint(_RATES[:2]):
         r0 = start.get("R0") or start["beta"] * period
         start = start | {"R0": r0, "beta": r0 / period}
@@ -138,8 +160,8 @@ def own_model(options: FitOptions) -> ObservedModel:
     """The user's model, with any priors that the options add."""
     if (model := options.model) is None:
         raise InputError("Observations need a model, as in --model FILE.toml (in Python, model=).")
-    for name in ("period", "shape", "latent", *IMPERFECTIONS):
-        if getattr(options, name) != getattr(FitOptions, name):
+    for name in ("period", "shape", "latent", *EXTENSIONS):
+        if np.any(getattr(options, name) != getattr(FitOptions, name)):
             raise InputError(
                 f"The model file gives the whole model, so --{name.replace('_', '-')} cannot "
                 "apply. Write that into its transitions or observations."
@@ -153,99 +175,3 @@ def own_model(options: FitOptions) -> ObservedModel:
         if model._given is None:
             raise InputError("This model has passed through jit. Give its priors when you make it.")
         return ObservedModel._from(model._given, options.priors, model._text)
-
-
-def imperfect_sir(
-    population: int, resolution: float, until: Any, options: FitOptions
-) -> tuple[ObservedModel, dict[str, Any]]:
-    """The SIR model that the options describe, and its settings."""
-    stages, given = _stages(options), dict(options.priors or {})
-    if population > LARGEST_POPULATION:
-        raise InputError(
-            f"The particle method needs a population of at most {LARGEST_POPULATION:,}."
-        )
-    is_exact = options.method in (None, "exact")
-    if not resolution and (options.noise is not None or not is_exact):
-        raise InputError(
-            f"{'--noise' if is_exact else '--method'} is for counts in intervals, and these times "
-            "are exact. Count them in intervals, with --resolution D."
-        )
-    extras = {"reported": 1.0} | {
-        name: prior
-        for name in IMPERFECTIONS
-        if (prior := _prior_of(name, getattr(options, name), given.pop(name, None))) is not None
-    }
-    with jax.enable_x64(True):
-        rates = priors_of(
-            given,
-            shape=stages,
-            latent=0.0,
-            ongoing=until is not None,
-            unit_mean=lambda shape: shape,
-        )
-        priors = {prior.on: _as_given(prior) for prior in rates.each[:2]} | extras
-        model = staged_sir(population, stages, priors, is_thinned_later=not is_exact)
-    require_sound(model, np.zeros(1))
-    settings = {name: getattr(options, name) for name in IMPERFECTIONS}
-    settings = {k: v if v is None or isinstance(v, str) else float(v) for k, v in settings.items()}
-    shape = None if options.period == "exponential" else float(stages)
-    return model, {"period": options.period, "shape": shape} | settings
-
-
-def _stages(options: FitOptions) -> int:
-    why = "In a fit by particles, as this is, a period is made of exponential stages"
-    if options.latent != 0:
-        rate = (
-            f"{1 / options.latent:.4g}" if isinstance(options.latent, int | float) else "estimate"
-        )
-        raise InputError(f"{why}, so none can be fixed. Use --latent-rate {rate} for --latent.")
-    period, shape = options.period, options.shape
-    if period == "exponential" and shape is None:
-        return 1
-    is_number = isinstance(shape, int | float | np.number) and math.isfinite(shape)
-    nearest = int(np.clip(round(shape), 1, _MOST_STAGES)) if is_number else 2  # type: ignore[arg-type]
-    if period != "gamma" or shape != nearest:
-        nearest = _MOST_STAGES if period == "fixed" else nearest
-        raise InputError(
-            f"{why}: it is exponential, or Gamma with a whole shape up to {_MOST_STAGES}. The "
-            f"nearest is --period gamma --shape {nearest}."
-        )
-    return nearest
-
-
-def _prior_of(name: str, setting: Any, prior: Any) -> Any:
-    flag = f"--{name.replace('_', '-')}"
-    if not isinstance(setting, str):
-        if prior is not None:
-            raise InputError(f'A prior on {name} needs {flag} estimate ({name}="estimate").')
-        prior = setting
-    elif setting != "estimate":
-        raise InputError(f'{flag} takes a number or "estimate", not "{setting}".')
-    elif prior is None and (prior := IMPERFECTIONS[name]) is None:
-        raise InputError(
-            f"The cases say little about {name} alone, so it has no default prior. Give what you "
-            f"know, as in --prior '{name}={_EXAMPLES[name]}' (in Python, priors=)."
-        )
-    prior = read_prior(prior, name) if isinstance(prior, str) else prior
-    if prior is None or isinstance(prior, dist.Distribution):
-        return prior
-    value = float(one_number(prior, flag, positive))
-    if name == "reported" and value > 1:
-        raise InputError(f"--reported is a chance, such as 0.6 for 60%, and not {value:g}.")
-    return value
-
-
-def _as_given(prior: Prior) -> Any:
-    if prior.gamma is not None:
-        return dist.Gamma(*prior.gamma, validate_args=False)
-    return prior.value if prior.other is None else prior.other.unpack()
-
-
-def _guess(cases: Cases, model: ObservedModel, stages: float) -> dict[str, float]:
-    """Rates on the data's scale of time, which the textbook priors know nothing of."""
-    share = cases.count / (cases.population + 1)
-    r0 = max(-math.log1p(-share) / share, 1.2) if cases.until is None else 2.0
-    period = (float(np.std(cases.removal_times)) or cases.resolution or 1.0) / 3
-    held = dict(zip(model._form.held, map(float, model._values), strict=True))
-    period = stages / held["gamma"] if "gamma" in held else held.get("mean_period", period)
-    return {"R0": r0, "beta": r0 / period, "mean_period": period, "gamma": stages / period}

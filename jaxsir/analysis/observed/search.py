@@ -100,7 +100,7 @@ def searched(
                 best, stalled = max(best, level), 0 if has_gained else stalled + 1
                 if settled < 2 and stalled < 2:
                     continue
-            variance = _variance(keys, runner, tuning)
+            variance = variance_at(keys, runner, tuning)
             more = _affordable(runner.problem, 4 * runner.problem.filter.particles)
             is_done = variance < _USABLE_VARIANCE or (settled and variance < np.inf)
             if is_done or more == runner.problem.filter.particles:
@@ -109,7 +109,7 @@ def searched(
                 print(f"Searching again, with {more:,} particles", file=sys.stderr, flush=True)
             runner, stalled = Runner(problem.with_particles(more)), 0
         else:
-            variance = _variance(keys, runner, tuning)
+            variance = variance_at(keys, runner, tuning)
         if variance == np.inf:
             info = runner.independent(keys, tuning, max(count, _REPEATS))
             if np.isfinite(info.log_likelihood).mean() < 0.05:
@@ -131,7 +131,7 @@ def with_variance(keys: Keys, found: Found, wanted: float, fewest: int = 1) -> F
         if now / 4 < particles <= now:
             return found
         runner = Runner(runner.problem.with_particles(particles))
-        found = Found(runner, tuning, _variance(keys, runner, tuning))
+        found = Found(runner, tuning, variance_at(keys, runner, tuning))
         if found.variance < 2 * wanted or particles < now:
             return found
 
@@ -140,7 +140,7 @@ def _affordable(problem: Problem, particles: int) -> int:
     made = problem.filter
     if problem.has_own_particles:
         return made.particles
-    most = 2 ** int(math.log2(_MOST_WORK / max(made.rows.count, 32)))
+    most = 2 ** int(math.log2(_MOST_WORK / max(made.work // made.particles, 32)))
     return int(np.clip(particles, FEWEST_PARTICLES, max(most, made.particles)))
 
 
@@ -154,7 +154,7 @@ def _level(rows: np.ndarray, so_far: np.ndarray) -> tuple[int, float]:
     return rows[chosen], so_far[chosen]
 
 
-def _variance(keys: Keys, runner: Runner, tuning: ParticleTuning) -> float:
+def variance_at(keys: Keys, runner: Runner, tuning: ParticleTuning) -> float:
     """Of the log likelihood at the centre. Filters that die count as a relative variance would."""
     (values,) = runner.repeated(keys, tuning.centre[None], _REPEATS).log_likelihood
     living = values[np.isfinite(values)].astype(float)

@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
+from jaxsir.analysis.extended.fitted import ExtendedSIR
 from jaxsir.analysis.fit_options import Period
 from jaxsir.analysis.fit_warning import FitWarning
 from jaxsir.analysis.fitted_model import FittedModel, Saved
 from jaxsir.analysis.fitting.result import Fit, require_fit
-from jaxsir.analysis.observed.fitted import ImperfectSIR, OwnModel
+from jaxsir.analysis.observed.fitted import OwnModel
 from jaxsir.analysis.saving import netcdf
 from jaxsir.analysis.saving.netcdf import Variable
 from jaxsir.analysis.sir.model import SIRModel
@@ -34,7 +35,7 @@ SUFFIXES = (".nc", ".csv")
 _PLAIN_FIELDS = ("priors", "prior_overlap", "sampler", "seed", "converged", "warnings", "seconds")
 _DRAW = ("chain", "draw")
 # Each model that a file may hold, by its kind.
-MODELS: dict[str, type[FittedModel]] = {m.kind: m for m in (SIRModel, OwnModel, ImperfectSIR)}
+MODELS: dict[str, type[FittedModel]] = {m.kind: m for m in (SIRModel, OwnModel, ExtendedSIR)}
 
 
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:

@@ -41,17 +41,24 @@ def of_outbreak(
     latent: str | None = None,
     recorded: str | None = None,
     counts: str = "",
+    outside: str = "",
+    contacts: str = "",
 ) -> list[str]:
     """The same, given the period's family, shape and whether that is estimated, and any clauses."""
     latent = latent or "A case is infectious from the moment of infection."
     known = "Times are exact."
-    if cases.resolution:
+    if cases.edges is not None:
+        known = "Each count is of its own interval, and those differ in length."
+    elif cases.resolution:
         known = f"Times are known to within {span(cases.resolution, unit)}."
     ending = "The outbreak is over." if cases.until is None else "The outbreak may still be going."
     return [
         f"All {cases.population:,} people mix evenly, and nobody enters or leaves. One was "
-        "infected from outside, and the rest were susceptible. Nobody is infected twice.",
-        "The contact rate never changes: there are no control measures, seasons or weekends.",
+        "infected from outside, and the rest were susceptible. Nobody is infected twice."
+        + f" {outside}."
+        * bool(outside),
+        contacts
+        or "The contact rate never changes: there are no control measures, seasons or weekends.",
         f"{recorded or 'Every case is recorded'}, at its removal: the time when it stops infecting "
         "others, by recovery, isolation or death. If the data are onsets, that means isolation at "
         "onset.",

@@ -29,6 +29,8 @@ def posterior_of(cases: Cases, **model: Any) -> Posterior:
         raise InputError(
             "cases must come from jaxsir.read_cases or jaxsir.Cases(times, population)."
         )
+    if cases.edges is not None or cases.unrecorded:
+        raise InputError("These records have holes or unequal intervals. Give them to jaxsir.fit.")
     first, times = cases.removal_times[0], np.full(padded_length(cases.count), np.inf)
     times[: cases.count] = _since(first, cases.removal_times, cases.resolution)
     if cases.until is not None:

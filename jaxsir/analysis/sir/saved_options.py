@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import numpyro.distributions as dist
 
 from jaxsir.analysis.fit_options import Period
 from jaxsir.mcmc.posterior import Posterior
 from jaxsir.models import distribution_json
+from jaxsir.models.periods.families import Family
 from jaxsir.models.priors import Prior
 from jaxsir.numerics.validation import InputError
 
@@ -23,6 +25,38 @@ def forms_of(posterior: Posterior) -> list[tuple[dict[str, Any], dict[str, Any]]
         return {"period": None if record["period"] else code["period"], "priors": priors}
 
     return [(record, lacking(record)) for record in ([whole] if bare == whole else [whole, bare])]
+
+
+def record_of(family: Family, priors: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The same for any priors by name: one record, and the code that it lacks."""
+    period, laws = _period_record(family), {}
+    for name, prior in priors.items():
+        laws[name] = prior if isinstance(prior, float) else distribution_json.to_json(prior)
+    lacking = {name: priors[name] for name, law in laws.items() if law is None}
+    code = {"period": None if period else _period_of(family), "priors": lacking}
+    return {"period": period, "priors": laws}, code
+
+
+def as_given(posterior: Posterior) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+    """The period, the settings and the priors that would give this posterior again."""
+    family, record, priors = posterior.family, _model_record(posterior), {}
+    for prior in (each for each in posterior.priors.each if _name_of(each) in record["priors"]):
+        law = prior.value if prior.other is None else prior.other.unpack()
+        priors[_name_of(prior)] = (
+            dist.Gamma(*prior.gamma, validate_args=False) if prior.gamma else law
+        )
+    settings = {"period": family.name, "shape": record["shape"], "latent": record["latent"]}
+    return _period_of(family), settings, priors
+
+
+def _period_of(family: Family) -> Any:
+    return family.builder or (family.name if family.given is None else family.given.unpack())
+
+
+def _period_record(family: Family) -> Any:
+    if family.given is not None:
+        return distribution_json.to_json(family.given.unpack())
+    return None if family.name == "custom" else family.name
 
 
 def options_in(
@@ -50,9 +84,8 @@ def options_in(
 
 def _code_of(posterior: Posterior) -> dict[str, Any]:
     """The period and priors that are distributions or functions, as `load_fit` takes them."""
-    family = posterior.family
     return {
-        "period": family.builder if family.given is None else family.given.unpack(),
+        "period": _period_of(posterior.family),
         "priors": {_name_of(p): p.other.unpack() for p in posterior.priors.each if p.other},
     }
 
@@ -60,9 +93,7 @@ def _code_of(posterior: Posterior) -> dict[str, Any]:
 def _model_record(posterior: Posterior) -> dict[str, Any]:
     """The arguments of `fit`, with null for a period or prior that is code."""
     family, priors = posterior.family, posterior.priors
-    period: Any = None if family.name == "custom" else family.name
-    if family.given is not None:
-        period = distribution_json.to_json(family.given.unpack())
+    period = _period_record(family)
     record: dict[str, Any] = {"period": period, "shape": None, "latent": 0.0, "priors": {}}
     for prior in priors.each:
         name = _name_of(prior)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import jaxsir
 from jaxsir.analysis.checking.check import DEFAULT_REPLICATES, checked_request
-from jaxsir.analysis.checking.result import as_text
+from jaxsir.analysis.checking.result import as_text, next_steps
 from jaxsir.cli import common, fit_output, reporting
 from jaxsir.cli.fit_flags import FitFlags
 from jaxsir.cli.flags import option, with_flags
@@ -42,7 +42,8 @@ def check(
         added = {"seed": flags.seed_after(fit), "warnings": result.warnings, "seconds": seconds}
         common.print_json(fit_output.as_object(fit) | added | _as_object(result))
     else:
-        print(f"{fit_output.as_text(flags.source, [fit])}\n\n{as_text(result)}")
+        fitted = fit_output.as_text(flags.source, [fit], has_failed=bool(result.failed))
+        print(f"{fitted}\n\n{as_text(result, reporting.command_line())}")
     common.print_notes(result.warnings, seconds, fit.cases)
     reporting.report_fit(flags, fit, check=result)
 
@@ -58,6 +59,10 @@ def _as_object(result: jaxsir.Check) -> dict[str, Any]:
     return {
         "checks": checks,
         "failed": result.failed,
+        "advice": [
+            {"reason": why, "command": line}
+            for why, line in next_steps(result, reporting.command_line())
+        ],
         "condition": result.condition,
         "interval": result.interval,
         "replicates": {name: each and asdict(each) for name, each in selections.items()},

@@ -14,6 +14,7 @@ from jaxsir.numerics.validation import InputError
 
 _LABELS = {
     "exact": "the exact likelihood, with intervals from its curvature",
+    "profiled": "the exact likelihood, with profile intervals",
     "particle": "iterated filtering, with profile intervals that allow for Monte Carlo error",
     "ode": "DETERMINISTIC, by the model's ODE, with profile intervals",
 }
@@ -64,16 +65,16 @@ def estimate(
 
 def _as_text(result: jaxsir.Estimate, table: Summary, options: FitOptions) -> str:
     is_free = any(result.standard_errors.values())
-    lines = [f"Method:  {_LABELS[result.method]}"] * (is_free or result.method == "ode")
+    is_profiled = result.intervals is not None
+    label = _LABELS["profiled" if is_profiled and result.method == "exact" else result.method]
+    lines = [f"Method:  {label}"] * (is_free or result.method == "ode")
     height = f"Log likelihood: {result.log_likelihood:.3f}"
     if result.particles is not None:
         events = fit_output.on_events(options.method, options.step)
         lines.append(f"Filter:  {result.particles:,} particles, {events}")
         height += f", with a Monte Carlo error of {result.log_likelihood_error:.3f}"
     if result.priors:
-        role = (
-            "this is the posterior's mode" if result.method == "exact" else "they give only ranges"
-        )
+        role = "they give only ranges" if is_profiled else "this is the posterior's mode"
         is_drawn_on = not all(text.startswith("fixed") for text in result.priors.values())
         lines.append(f"Priors:  {fit_output.on_priors(result.priors)}{f' ({role})' * is_drawn_on}")
     return "\n".join([*lines, *["", str(table)] * bool(table), "", height])

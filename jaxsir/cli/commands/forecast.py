@@ -15,6 +15,7 @@ from jaxsir.cli import common, fit_output, reporting, saved_fits
 from jaxsir.cli.fit_flags import FitFlags
 from jaxsir.cli.flags import with_flags
 from jaxsir.numerics.validation import InputError
+from jaxsir.numerics.wording import aligned
 from jaxsir.report.pages.forecast_section import side_by_side
 from jaxsir.report.words import checked_unit
 
@@ -145,5 +146,5 @@ def _as_text(result: jaxsir.Forecast) -> str:
     if result.scenarios:
         headings, rows = side_by_side(result, checked_unit(None, cases.origin is not None))
         lines += ["", "If beta were multiplied from now on: medians, with 95% ranges"]
-        lines.append(common.aligned([headings, *rows], names_first=True))
+        lines.append(aligned([headings, *rows], names_first=True))
     return "\n".join(lines)

@@ -16,6 +16,7 @@ from jaxsir.data.cases import described
 from jaxsir.data.intervals.incidence import Incidence
 from jaxsir.data.reading import read_incidence
 from jaxsir.data.times.clock import Clock
+from jaxsir.numerics.wording import aligned
 
 _MOST_BARS, _LONGEST_BAR = 30, 50
 
@@ -56,7 +57,7 @@ def _show_rows(data: jaxsir.Observations, as_json: bool) -> None:
         [name, *(_cell(value) for value in values)]
         for name, values in [(data.column or "time", times), *columns.items()]
     ]
-    print(common.aligned(zip(*table, strict=True)))
+    print(aligned(zip(*table, strict=True)))
 
 
 def _cell(value: str | float | None) -> str:
@@ -75,9 +76,8 @@ def _show_cases(source: str, incidence: Incidence, population: int | None, as_js
 
 
 def _incidence_of(cases: jaxsir.Cases) -> Incidence:
-    return Incidence(
-        **{name: getattr(cases, name) for name in Incidence._fields if hasattr(cases, name)}
-    )
+    shared = {name: getattr(cases, name) for name in Incidence._fields if hasattr(cases, name)}
+    return Incidence(**shared | ({} if cases.edges is None else {"resolution": None}))
 
 
 def _as_object(incidence: Incidence, population: int | None) -> dict[str, Any]:
@@ -97,6 +97,7 @@ def _as_object(incidence: Incidence, population: int | None) -> dict[str, Any]:
         "last": when(starts[-1]),
         "until": None if incidence.until is None else when(incidence.until),
         "set_aside": incidence.set_aside,
+        "unrecorded": [{"start": when(a), "end": when(b)} for a, b in incidence.unrecorded],
         "counts": [{"time": when(t), "count": n} for t, n in zip(starts, counts, strict=True)],
     }
 

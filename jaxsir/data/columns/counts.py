@@ -123,11 +123,12 @@ def _as_they_are(
             more = f", as are {len(blanks) - 1:,} more" if len(blanks) > 1 else ""
             raise InputError(
                 f'{table.place(blanks[0])}: the count is missing ("{field.cells[blanks[0]]}")'
-                f"{more}. Times at which nobody counted cannot be fitted. If there were no "
-                "cases, pass --blanks zero."
+                f"{more}. If there were no cases, pass --blanks zero. If nobody counted, pass "
+                "--blanks unrecorded."
             )
         counts = np.nan_to_num(counts)
-        warnings += (f"{counted(len(blanks), 'blank count')} stood for no cases.",)
+        meaning = "no cases" if options.blanks == "zero" else "times when nobody counted"
+        warnings += (f"{counted(len(blanks), 'blank count')} stood for {meaning}.",)
     for row in np.flatnonzero(counts < 0)[:1].tolist():
         if options.falls == "refuse":
             raise InputError(
@@ -142,4 +143,5 @@ def _as_they_are(
             f"The column {field} seems to count those who are ill at each time. It is read as "
             "new cases, which counts each person once for every row in which they are ill.",
         )
-    return NewCases(np.where(is_later, np.nan, whole_counts(counts, table.place)), warnings)
+    counts = np.where(is_later, np.nan, whole_counts(counts, table.place))
+    return NewCases(counts, warnings, tuple(blanks) if options.blanks == "unrecorded" else ())

@@ -47,6 +47,7 @@ def record_of(whole: Table, options: ReadOptions) -> Record:
         times=times.only(known),
         counts=found.counts[known],
         place=lambda index: table.place(known[index]),
+        is_unrecorded=np.isin(known, found.unrecorded) if found.unrecorded else None,
         count_column=counts.name,
         warnings=warnings + found.warnings,
         ends_at_last_row=bool(options.cumulative) or len(known) < len(found.counts),

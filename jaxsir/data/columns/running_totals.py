@@ -21,6 +21,7 @@ class NewCases(NamedTuple):
 
     counts: np.ndarray
     warnings: tuple[str, ...]
+    unrecorded: tuple[int, ...] = ()
 
 
 def doubts(field: Field, counts: np.ndarray, is_said: bool, is_ongoing: bool) -> tuple[str, ...]:

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsir.data.intervals import uneven
 from jaxsir.data.intervals.grid import LARGEST_TIME, Grid, as_written, check_span
 from jaxsir.data.intervals.outliers import far_time_warnings
 from jaxsir.data.intervals.record import Record, Rows, checked_rows
 from jaxsir.data.intervals.resolution import choose_resolution
-from jaxsir.data.intervals.spacing import uneven_starts
 from jaxsir.data.intervals.until import last_observed
 from jaxsir.data.options import ReadOptions
+from jaxsir.data.times.clock import Clock
 from jaxsir.numerics.validation import InputError
 
 
@@ -18,8 +19,8 @@ class Incidence(NamedTuple):
     """The attributes of `Cases`, but for the population, and what is known of that.
 
     Attributes:
-        resolution: None if the intervals differ in length. They then begin at `starts`, and
-            `obstacle` says why they cannot be fitted.
+        resolution: None if the intervals differ in length. They then have `edges`.
+        obstacle: Why they cannot be fitted, if they cannot.
         listed: The people in the data, with those never infected and those with no time.
         lists_everyone: Whether those are the whole population: surely, or None for by default.
     """
@@ -34,8 +35,10 @@ class Incidence(NamedTuple):
     warnings: tuple[str, ...]
     listed: int = 0
     lists_everyone: bool | None = False
-    starts: np.ndarray | None = None
+    edges: np.ndarray | None = None
     obstacle: str = ""
+    unrecorded: tuple[tuple[float, float], ...] = ()
+    clock: Clock | None = None
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
         """The start and count of each interval, or exact time, from the first case to the last."""
@@ -44,7 +47,7 @@ class Incidence(NamedTuple):
             grid = Grid(float(times[0]), self.resolution)
             counts = np.bincount(grid.intervals(times).astype(np.int64))
             return grid.point(np.arange(len(counts))), counts
-        starts = np.unique(times) if self.starts is None else self.starts
+        starts = np.unique(times) if self.edges is None else np.asarray(self.edges)
         starts = starts[(starts >= times[0]) & (starts <= times[-1])]
         return starts, np.bincount(np.searchsorted(starts, times))
 
@@ -53,20 +56,23 @@ def incidence_of(record: Record, options: ReadOptions) -> Incidence:
     """The cases that a record describes."""
     rows = checked_rows(record)
     _check_size(rows)
-    width, recorded, rows, warnings, obstacle = choose_resolution(
-        rows, options.resolution, options.until
-    )
+    width, recorded, rows, warnings = choose_resolution(rows, options.resolution, options.until)
     times = np.repeat(as_written(rows.times) if width else rows.times.astype(float), rows.counts)
-    grid, until, starts = Grid(float(times[0]), width or 0.0), None, None
+    grid, until, edges, obstacle = Grid(float(times[0]), width or 0.0), None, None, ""
     if width:
         ends = " and ".join(map(rows.place, np.flatnonzero(rows.counts)[[0, -1]]))
         check_span(grid, float(times[-1]), rows.clock, ends)
         times = grid.point(grid.intervals(times))
-    elif width is None:
-        starts = uneven_starts(rows)
     if options.until is not None:
         until, doubts = last_observed(options.until, grid, rows, recorded, record.ends_at_last_row)
         warnings += doubts
+    if width is None:
+        edges, obstacle = uneven.edges_of(rows, until)
+        edges = edges[edges >= times[0]]
+        if until is not None and not obstacle:
+            until = uneven.last_interval(until, edges, rows)
+    unrecorded, doubts = _unrecorded(rows, grid, edges, until)
+    warnings += doubts
     observed = times if until is None else times[times <= until]
     warnings += far_time_warnings(rows, recorded if width is None else width)
     return Incidence(
@@ -80,9 +86,38 @@ def incidence_of(record: Record, options: ReadOptions) -> Incidence:
         record.warnings + record.times.warnings + warnings,
         len(times) + rows.never_infected + record.left_out,
         True if rows.never_infected else None if record.may_list_everyone else False,
-        starts,
+        edges,
         obstacle,
+        unrecorded,
+        rows.clock,
     )
+
+
+def _unrecorded(
+    rows: Rows, grid: Grid, edges: np.ndarray | None, until: float | None
+) -> tuple[tuple[tuple[float, float], ...], tuple[str, ...]]:
+    """The span of each interval in which nobody counted, and any warning."""
+    if rows.blanks is None:
+        return (), ()
+    if edges is None and not grid.resolution:
+        raise InputError("--blanks unrecorded is for counts in intervals. Pass --resolution D.")
+    places = (
+        grid.intervals(rows.times) if edges is None else edges.searchsorted(rows.times, "right") - 1
+    )
+    spans = []
+    for place in np.unique(places[(rows.blanks > 0) & (places >= 0)]).astype(int):
+        start, stop = grid.point(place + np.arange(2)) if edges is None else edges[place:][:2]
+        if until is not None and start > until:
+            break
+        if np.any(rows.blanks[places == place] < 1):
+            raise InputError(
+                f"The interval from {rows.clock.show(start, grid.resolution or 1)} has both counts "
+                "and blanks, so only some of its cases were counted. Make all its counts blank, "
+                "or fit rows that were all counted, with --where or a finer --resolution."
+            )
+        spans.append((float(start), float(stop)))
+    early = "Blank counts before the first case are taken as 0, since a fit starts from that case."
+    return tuple(spans), (early,) * bool(rows.blanks[places < 0].any())
 
 
 def _check_size(rows: Rows) -> None:

@@ -21,6 +21,7 @@ class Record(NamedTuple):
         may_list_everyone: Whether the rows are the whole population, unless another is given.
         left_out: The people who were listed too, but had no time.
         ends_at_last_row: Whether nothing is known of later times, as with running totals.
+        is_unrecorded: Which counts of 0 stand for times when nobody counted, if any do.
     """
 
     times: Times
@@ -32,12 +33,14 @@ class Record(NamedTuple):
     may_list_everyone: bool = False
     left_out: int = 0
     ends_at_last_row: bool = False
+    is_unrecorded: np.ndarray | None = None
 
 
 class Rows(NamedTuple):
     """The rows with a finite time, in order of time, and how many people the others hold.
 
-    `days` is as for `Times`. In a table of counts, each time has one row.
+    `days` is as for `Times`. In a table of counts, each time has one row, and `blanks` is the
+    share of the rows added up there that nobody counted.
     """
 
     times: np.ndarray
@@ -47,6 +50,7 @@ class Rows(NamedTuple):
     never_infected: int
     has_counts: bool
     days: np.ndarray | None
+    blanks: np.ndarray | None = None
 
     def only(self, rows: np.ndarray) -> "Rows":
         """The rows at these positions."""
@@ -55,6 +59,7 @@ class Rows(NamedTuple):
             counts=self.counts[rows],
             place=lambda index: self.place(rows[index]),
             days=None if self.days is None else self.days[rows],
+            blanks=None if self.blanks is None else self.blanks[rows],
         )
 
 
@@ -138,7 +143,11 @@ def checked_rows(record: Record) -> Rows:
     if not rows.has_counts:
         return rows
     firsts = np.flatnonzero(np.append(True, times[1:] != times[:-1]))
-    return rows.only(firsts)._replace(counts=np.add.reduceat(rows.counts, firsts))
+    rows = rows.only(firsts)._replace(counts=np.add.reduceat(rows.counts, firsts))
+    if record.is_unrecorded is None:
+        return rows
+    blanks = np.add.reduceat(record.is_unrecorded[order].astype(float), firsts)
+    return rows._replace(blanks=blanks / np.diff(firsts, append=len(times)))
 
 
 def _as_column(array: np.ndarray) -> Column:

@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsir.data.intervals import spacing
+from jaxsir.data.intervals import spacing, uneven
 from jaxsir.data.intervals.grid import as_written, is_multiple, rounding_error
 from jaxsir.data.intervals.record import Rows
 from jaxsir.data.intervals.spacing import FEW_GAPS, WEEK
 from jaxsir.data.times.timestamps import DAY
 from jaxsir.numerics.validation import InputError
 
-_UNEVEN = "Intervals that differ in length cannot be fitted yet, though jaxsir read shows them."
 _LONGEST_MONTH = 31.0
 
 
@@ -19,7 +18,7 @@ class Resolution(NamedTuple):
     """The width of the intervals.
 
     Attributes:
-        width: None if they differ in length, and then `obstacle` says so to a user who would fit.
+        width: None if they differ in length.
         recorded: The width in which the rows were recorded, or 0 if they were exact.
         rows: With any that were a day or so out of step put back.
     """
@@ -28,7 +27,6 @@ class Resolution(NamedTuple):
     recorded: float
     rows: Rows
     warnings: tuple[str, ...] = ()
-    obstacle: str = ""
 
 
 def choose_resolution(rows: Rows, given: float | None, until: object) -> Resolution:
@@ -78,12 +76,12 @@ def _would_cut(rows: Rows, given: float, recorded: float) -> InputError:
     )
 
 
-def _uneven(rows: Rows, given: float | None, cause: str, cure: str = "") -> Resolution:
+def _uneven(rows: Rows, given: float | None, cause: str) -> Resolution:
     if given is not None:
         cause += f" A resolution of {given:.10g} would merge or split them."
-        raise InputError(f"{cause} {_UNEVEN}{cure}")
+        raise InputError(f"{cause} Leave out --resolution.")
     longest = _LONGEST_MONTH if rows.days is None else float(rows.days.max())
-    return Resolution(None, longest, rows, obstacle=f"{cause} {_UNEVEN}{cure}")
+    return Resolution(None, longest, *uneven.from_month_starts(rows))
 
 
 def _stated(rows: Rows, days: np.ndarray, given: float | None, until: object) -> Resolution:
@@ -98,9 +96,7 @@ def _stated(rows: Rows, days: np.ndarray, given: float | None, until: object) ->
         return _uneven(rows, given, "The rows are months, which differ in length.")
     for odd in np.flatnonzero((days[used] != width) | (times % width != 0))[:1].tolist():
         cause = f"The range in {rows.place(used[odd])} is out of step with those before it, of "
-        cure = f" To fit those alone, pass --until {rows.clock.show(times[odd - 1], 1)}."
-        is_last = bool(times[odd] == times[-1])
-        return _uneven(rows, given, f"{cause}{rows.clock.length(width)}.", cure * is_last)
+        return _uneven(rows, given, f"{cause}{rows.clock.length(width)}.")
     if given is not None and max(given, width) > 1 and not (given and given % width == 0):
         raise _would_cut(rows, given, width)
     return Resolution(width if given is None else given, width, rows)

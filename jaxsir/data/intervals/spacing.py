@@ -88,14 +88,3 @@ def months_of(rows: Rows, times: np.ndarray) -> np.ndarray | None:
     months = dates.astype("M8[M]")
     are_last = np.all((dates + DAY).astype("M8[M]") > months)
     return months if are_last or len(np.unique(dates - months)) == 1 else None
-
-
-def uneven_starts(rows: Rows) -> np.ndarray:
-    """The times of the rows and, if they are months, of any between them that have no row."""
-    times = np.unique(rows.times)
-    months = months_of(rows, times)
-    if months is None or rows.clock.origin is None or len(months) < 2:
-        return times
-    step = np.gcd.reduce(np.diff(months).astype(np.int64)) if rows.days is None else 1
-    others = np.setdiff1d(np.arange(months[0], months[-1], np.timedelta64(int(step), "M")), months)
-    return np.union1d(times, (others.astype("M8[D]") - rows.clock.origin) / DAY)

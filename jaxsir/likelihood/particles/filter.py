@@ -7,7 +7,7 @@ of the likelihood (Del Moral 2004). One particle's line of descent is a draw of 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxsir.likelihood.particles.first_record import is_noisy, log_outlook, next
 from jaxsir.likelihood.particles.propagation import Swarm
 from jaxsir.likelihood.particles.rows import Rows
 from jaxsir.models.compartments.jumps import Counts, total_of
+from jaxsir.models.observed.course import CHANGE_SD, WALK
 from jaxsir.models.observed.model import ObservedModel
 from jaxsir.numerics.loops import get, in_lockstep, put
 from jaxsir.numerics.native import computed_once, native
@@ -28,7 +29,7 @@ from jaxsir.simulation.methods import Method
 from jaxsir.simulation.results import Status
 
 _ROWS, _BEFORE, _AFTER, _CHOICE = range(4)
-_MOVE, _RESAMPLE, _WANDER = range(3)
+_MOVE, _RESAMPLE, _WANDER, _DRIFT = range(4)
 # Weights are rounded to whole shares of this, so that their running total never falls.
 _SHARES = 2**30
 
@@ -47,6 +48,8 @@ class Pass(NamedTuple):
         status: 0, or the `Status` of a particle that failed.
         path: One particle's counts, with axes (row, count), if they were kept.
         last: Its counts at the last row, or when the outbreak ended.
+        hidden: Anything more that was drawn with the path. A walk gives its "drift", the log of
+            beta in each row over beta at first.
         particles: Everyone's counts before the last row that was tried.
         carried: What wandering parameters came to.
     """
@@ -57,14 +60,16 @@ class Pass(NamedTuple):
     status: Array
     path: Array | None
     last: Array
-    particles: Counts
-    carried: Any
+    hidden: dict[str, Array]
+    particles: Counts = ()
+    carried: Any = ()
 
 
 class _Carry(NamedTuple):
     row: Array
     counts: Counts
     carried: Any
+    drift: tuple[Array, ...]
     outlook: Array
     known: dict[str, Array]
     is_alive: Array
@@ -78,6 +83,7 @@ class _Carry(NamedTuple):
 class Filter:
     """A model, some data, and how to filter them."""
 
+    sampler: ClassVar[str] = "particle"
     model: ObservedModel
     rows: Rows
     method: Method
@@ -101,14 +107,26 @@ class Filter:
         """The particles' model at these values."""
         return Swarm(self.model, self.method, known, self.particles)
 
+    def swarm_at(self, known: dict[str, Array], time: Array, drift: tuple[Array, ...]) -> Swarm:
+        """The same with beta as it is from a time on, which for a walk is each particle's own."""
+        if (course := self.rows.course) is None:
+            return self.swarm(known)
+        factor = computed_once(jnp.exp(drift[0])) if drift else course.factor_at(known, time)
+        return self.swarm(known | {name: factor * known[name] for name in ("beta", "R0")})
+
+    @property
+    def work(self) -> int:
+        """The particles that it takes through a row, in all."""
+        return self.particles * int(self.rows.count)
+
     @property
     def is_guided(self) -> bool:
         """Whether particles are steered to exact counts."""
         return self.method.name == "exact" and bool(guidance.deductions(self.model._form))
 
 
-def resampled(stream: Array, log_weights: Array) -> tuple[Array, Array]:
-    """The log of the mean weight, and each new particle's parent, by systematic resampling."""
+def resampled(stream: Array, log_weights: Array, count: int | None = None) -> tuple[Array, Array]:
+    """The log of the mean weight, and a parent for each or for `count`, by systematic resampling."""
     # Fused into a maximum or a sum, the work would go one lane at a time.
     log_weights = computed_once(log_weights)
     size, highest = len(log_weights), log_weights.max()
@@ -116,9 +134,10 @@ def resampled(stream: Array, log_weights: Array) -> tuple[Array, Array]:
     total = weights.sum()
     passed = jnp.cumsum((weights * (_SHARES / total)).astype(jnp.int32), dtype=jnp.int32)
     uniform, _ = streams.uniforms(stream, jnp.int32(0))
-    marks = ((jnp.arange(size, dtype=float) + uniform) * (passed[-1] / size)).astype(jnp.int32)
+    count = size if count is None else count
+    marks = ((jnp.arange(count, dtype=float) + uniform) * (passed[-1] / count)).astype(jnp.int32)
     marks = jnp.minimum(marks, passed[-1] - 1)
-    parents = count_while(lambda place: gather(passed, place) <= marks, size - 1, (size,))
+    parents = count_while(lambda place: gather(passed, place) <= marks, size - 1, (count,))
     return highest + jnp.log(total / size), parents
 
 
@@ -132,20 +151,31 @@ def _run(
     first_length, seen = rows.lengths[0], rows.values
     if rows.width is not None:
         own = streams.substream(stream, _BEFORE)
-        phase = rows.width * streams.uniforms(own, jnp.arange(size, dtype=jnp.int32))[0]
-        found = next_record(streams.substream(own, 0), swarm, counts, rows.width, phase)
+        phase = first_length * streams.uniforms(own, jnp.arange(size, dtype=jnp.int32))[0]
+        found = next_record(streams.substream(own, 0), swarm, counts, first_length, phase)
+        log_width = 0.0 if rows.is_pinned else jnp.log(first_length)
         counts, first_length, status = found.counts, found.left, found.status.max()
-        log_width = 0.0 if rows.is_pinned else jnp.log(rows.width)
         first_weights = jnp.where(found.is_recorded, log_width - found.log_chance, -jnp.inf)
         if not is_noisy(swarm):
             counts, seen = swarm.cleared(counts), seen.at[0].add(-1)
 
-    to_come = seen[:, 0].sum() - jnp.cumsum(seen[:, 0])
+    closed = jnp.zeros(capacity, bool) if rows.closed is None else rows.closed
+    counted, lost = jnp.nan_to_num(seen[:, 0]), jnp.isnan(seen[:, 0]) & ~closed
+    to_come, are_all_counted = counted.sum() - jnp.cumsum(counted), lost.sum() == jnp.cumsum(lost)
+    knots = rows.course.times if rows.course and rows.course.kind == WALK else None
+    if knots is not None:
+        steps = jnp.searchsorted(knots, rows.ends) - jnp.searchsorted(knots, rows.starts)
+        spreads = jnp.sqrt(steps.astype(float))
 
     def one_row(carry: _Carry) -> _Carry:
         row, own = carry.row, streams.substream(streams.substream(stream, _ROWS), carry.row)
-        swarm = self.swarm(carry.known)
         start, length, wanted = (get(each, row) for each in (rows.starts, rows.lengths, seen))
+        drift = carry.drift
+        if drift:
+            lanes = jnp.arange(size, dtype=jnp.int32)
+            normal = streams.to_normal(streams.uniforms(streams.substream(own, _DRIFT), lanes)[0])
+            drift = (computed_once(drift[0] + carry.known[CHANGE_SD] * get(spreads, row) * normal),)
+        swarm, is_open = self.swarm_at(carry.known, start, drift), ~get(closed, row)
         before, end = jnp.where(row == 0, first_weights, 0), get(rows.ends, row)
         length, going = jnp.where(row == 0, first_length, length), before > -jnp.inf
         moving = streams.substream(own, _MOVE)
@@ -158,13 +188,16 @@ def _run(
         failure = jnp.where(density < jnp.inf, moved.status, Status.INVALID).max()
         weights, outlook = before + moved.log_weights + density, carry.outlook
         if rows.width is not None:
-            outlook = log_outlook(swarm, moved.counts, get(to_come, row), rows.is_over)
-            outlook = computed_once(outlook)
+            is_bounded = get(are_all_counted, row) if rows.is_over else None
+            outlook = log_outlook(swarm, moved.counts, get(to_come, row), is_bounded)
+            outlook = computed_once(jnp.where(is_open, outlook, 0))
             weights += outlook - carry.outlook
         share, parents = resampled(streams.substream(own, _RESAMPLE), weights)
         is_alive = (share > -jnp.inf) & (failure == 0)
-        counts, carried = jax.tree.map(
-            lambda leaf: gather(leaf, parents), (swarm.cleared(moved.counts), carry.carried)
+        cleared = swarm.cleared(moved.counts, True if rows.closed is None else is_open)
+        kept = *drift, *moved.counts, parents
+        counts, carried, drift = jax.tree.map(
+            lambda leaf: gather(leaf, parents), (cleared, carry.carried, drift)
         )
         outlook = gather(outlook, parents) if rows.is_over else carry.outlook
         known, history = carry.known, carry.history
@@ -172,22 +205,34 @@ def _run(
             carried, values = wander(streams.substream(own, _WANDER), carried)
             known = self.model._all(values)
         if self.keeps_path:
-            history = tuple(map(put, history, [row] * len(history), (*moved.counts, parents)))
+            history = tuple(map(put, history, [row] * len(history), kept))
         counts = tuple(
             jnp.where(is_alive, *pair) for pair in zip(counts, carry.counts, strict=True)
         )
         status, shares = failure.astype(jnp.int32), put(carry.shares, row, share)
         return _Carry(
-            row + is_alive, counts, carried, outlook, known, is_alive, status, shares, history
+            row + is_alive,
+            counts,
+            carried,
+            drift,
+            outlook,
+            known,
+            is_alive,
+            status,
+            shares,
+            history,
         )
 
-    history = None
+    history, drift = None, (jnp.zeros(size),) * (knots is not None)
     if self.keeps_path:
-        history = tuple(jnp.zeros((capacity, size), each.dtype) for each in (*counts, status))
+        history = tuple(
+            jnp.zeros((capacity, size), each.dtype) for each in (*drift, *counts, status)
+        )
     first = _Carry(
         jnp.int32(0),
         counts,
         carried,
+        drift,
         jnp.zeros(size if rows.is_over else ()),
         swarm.known,
         status == 0,
@@ -202,8 +247,12 @@ def _run(
     last = native(all_rows, jax.tree.map(jnp.copy, first))
 
     final, weights, shares, status = last.counts, jnp.zeros(size), last.shares, last.status
-    if rows.is_over:
-        swarm, own = self.swarm(last.known), streams.substream(stream, _AFTER)
+    if rows.is_over and "imports" in last.known:
+        infected = total_of([final[column] for column in self.model._form.structure.infected])
+        weights = jnp.where((infected == 0) & last.is_alive, -last.outlook, -jnp.inf)
+    elif rows.is_over:
+        swarm = self.swarm_at(last.known, get(rows.ends, rows.count - 1), last.drift)
+        own = streams.substream(stream, _AFTER)
         alive = tuple(jnp.where(last.is_alive, count, 0) for count in final)
         found = next_record(own, swarm, alive, rows.width, jnp.zeros(()))
         final, status = found.counts, jnp.maximum(status, found.status.max())
@@ -212,19 +261,21 @@ def _run(
     shares = shares.at[rows.count].set(share)
     word, _ = streams.words(streams.substream(stream, _CHOICE), jnp.int32(1))
     chosen = parents[streams.high_word(word, jnp.uint32(size))]
+    line = [] if history is None else _traced_back(last.history, chosen, rows.count)
     return Pass(
         log_likelihood=jnp.where(status == 0, shares.sum(), jnp.nan),
         shares=shares,
         rows=last.row + (rows.is_over & last.is_alive & (share > -jnp.inf)),
         status=status,
-        path=None if history is None else _traced_back(last.history, chosen, rows.count),
+        path=jnp.stack(line[len(drift) :], 1) if line else None,
         last=jnp.stack([count[chosen] for count in final]),
+        hidden={"drift": line[0]} if line and drift else {},
         particles=last.counts,
         carried=jax.tree.map(lambda leaf: gather(leaf, parents), last.carried),
     )
 
 
-def _traced_back(history: tuple[Array, ...], chosen: Array, count: Array) -> Array:
+def _traced_back(history: tuple[Array, ...], chosen: Array, count: Array) -> list[Array]:
     *counts, parents = history
 
     def earlier(particle: Array, row: Array) -> tuple[Array, Array]:
@@ -233,4 +284,4 @@ def _traced_back(history: tuple[Array, ...], chosen: Array, count: Array) -> Arr
 
     rows = jnp.arange(len(parents), dtype=jnp.int32)
     _, line = lax.scan(earlier, chosen, rows, reverse=True)
-    return jnp.stack([gather(each, rows, line) for each in counts], 1)
+    return [gather(each, rows, line) for each in counts]

@@ -78,18 +78,20 @@ def next_record(stream: Array, swarm: Swarm, counts: Counts, width: Array, phase
     return lax.while_loop(lambda c: c[1].any(), another, (jnp.int32(0), everyone, first))[2]
 
 
-def log_outlook(swarm: Swarm, counts: Counts, to_come: Array, is_over: bool) -> Array:
+def log_outlook(swarm: Swarm, counts: Counts, to_come: Array, is_bounded: Array | None) -> Array:
     """Roughly the log of each particle's chance of leading to `to_come` more records.
 
     Those with nobody infected would die at the next record and, if the outbreak is over, those with
     too many at the very end. Weighing by this at one row, and dividing it out at the next, weeds
     them out in good time, and biases nothing. For the second kind it is Chernoff's bound on the
-    number of today's cases whose descendants leave a record.
+    number of today's cases whose descendants leave a record. That holds where the outbreak
+    `is_bounded`: it is over, and no later row is unrecorded.
     """
     known, structure = swarm.known, swarm.model._form.structure
     infected = total_of([counts[column] for column in structure.infected]).astype(float)
-    if_spent = jnp.where((infected == 0) & (to_come > 0), -jnp.inf, 0)
-    if not is_over:
+    is_spent = (infected == 0) & (to_come > 0) & ("imports" not in known)
+    if_spent = jnp.where(is_spent, -jnp.inf, 0)
+    if is_bounded is None:
         return if_spent
     missed = 1 - known["reported"]
     if is_noisy(swarm):
@@ -99,4 +101,4 @@ def log_outlook(swarm: Swarm, counts: Counts, to_come: Array, is_over: bool) -> 
     silent, spare = 2 * missed / (1 + offspring + root), infected - to_come
     bound = spare * jnp.log(silent * infected / spare)
     bound += jnp.where(to_come > 0, to_come * jnp.log((1 - silent) * infected / to_come), 0)
-    return jnp.where(spare > silent * infected, bound, if_spent)
+    return jnp.where(is_bounded & (spare > silent * infected), bound, if_spent)

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsir.data.cases import Cases
-from jaxsir.data.observations import MOST_ROWS, NOTHING_OBSERVED, Observations
+from jaxsir.data.observations import NOTHING_OBSERVED, Observations
+from jaxsir.models.observed.course import Course
 from jaxsir.models.observed.laws import Law
 from jaxsir.models.observed.model import ObservedModel
 from jaxsir.numerics.validation import InputError
@@ -26,6 +26,8 @@ class Rows:
         values: With axes (row, column), and NaN where nothing was seen.
         width: For an outbreak's cases, their resolution. The clock then starts with the first row
             that has a case, and the model's initial state is at some unknown time before.
+        closed: If any are, the rows whose firings are counted in the next.
+        course: For an outbreak's cases, any changes in beta. Each comes at the start of a row.
         is_pinned: Whether the firings that a row counts all came at its very end.
         is_over: Whether nothing was ever recorded after the last row.
     """
@@ -36,6 +38,8 @@ class Rows:
     values: Any
     count: Any
     width: Any = None
+    closed: Any = None
+    course: Course | None = None
     is_pinned: bool = field(default=False, metadata=_STATIC)
     is_over: bool = field(default=False, metadata=_STATIC)
 
@@ -77,36 +81,3 @@ def rows_observed(data: Observations, model: ObservedModel) -> Rows:
     edges = np.append(0, data.times - data.start)
     values = np.stack([data.values[name] for name in model.columns], 1)
     return Rows(edges[:-1], edges[1:], np.diff(edges), values, np.int32(len(values)))
-
-
-def rows_of_cases(cases: Cases) -> Rows:
-    """A row for each interval from the first case on or, for exact times, for each of those."""
-    times, width = cases.removal_times - cases.removal_times[0], cases.resolution
-    end = None if cases.end is None else cases.end - cases.removal_times[0]
-    if not width:
-        ends, counts = np.unique(times, return_counts=True)
-        if end is not None and end > ends[-1]:
-            ends, counts = np.append(ends, end), np.append(counts, 0)
-        total = len(ends)
-    else:
-        total = round(times[-1] / width) + 1 if end is None else round(end / width)
-    if total > MOST_ROWS:
-        raise InputError(
-            f"The particle method takes at most {MOST_ROWS:,} times or intervals, and there are "
-            f"{total:,}. Give a wider --resolution."
-        )
-    if width:
-        counts = np.bincount(np.round(times / width).astype(int), minlength=total)
-        ends = width * np.arange(1, total + 1)
-    edges = np.append(0.0, ends)
-    values, count = counts[:, None].astype(float), np.int32(total)
-    return Rows(
-        edges[:-1],
-        edges[1:],
-        np.diff(edges),
-        values,
-        count,
-        np.float64(width),
-        not width,
-        end is None,
-    )

@@ -28,6 +28,7 @@ class ParticleState(NamedTuple):
     log_likelihood: Any
     path: Any
     last: Any
+    hidden: Any
 
 
 class ParticleInfo(NamedTuple):
@@ -52,7 +53,7 @@ class ParticlePosterior:
     `log_likelihood` that was estimated there, and a hidden `path` with axes (row, compartment).
     """
 
-    _filter: Filter
+    _filter: Any
 
     def __init__(
         self,
@@ -78,7 +79,7 @@ class ParticlePosterior:
 
     def _filtered(self, key: Array, point: Array) -> tuple[ParticleState, Array, Array, Array]:
         run = self._filter.run(streams.from_key(key), self._filter.model._space.values(point))
-        state = ParticleState(point, run.log_likelihood, run.path, run.last)
+        state = ParticleState(point, run.log_likelihood, run.path, run.last, run.hidden)
         return state, run.rows, run.shares.sum(where=jnp.isfinite(run.shares)), run.status
 
     def _blank(self) -> ParticleState:
@@ -98,8 +99,8 @@ class ParticlePosterior:
         return posterior
 
 
-def posterior_by(made: Filter) -> ParticlePosterior:
-    """The posterior whose likelihood this filter estimates."""
+def posterior_by(made: Any) -> ParticlePosterior:
+    """The posterior whose likelihood this filter, or what stands in for one, estimates."""
     return ParticlePosterior.tree_unflatten(None, [made])
 
 

@@ -4,6 +4,7 @@ A filter is dear, so where the posterior is near normal each proposal is best ma
 of random-walk steps serves where it is not.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -43,6 +44,13 @@ def log_proposal(point: Array, tuning: ParticleTuning) -> Array:
         scores.append((offset - known) / tuning.scale[place, place])
     distance = sum((score**2 for score in scores), jnp.zeros(()))
     return -(_FREEDOM + len(scores)) / 2 * jnp.log1p(distance / _FREEDOM)
+
+
+def log_constant(tuning: ParticleTuning) -> Array:
+    """That constant."""
+    size = len(tuning.centre)
+    gammas = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
+    return gammas - size / 2 * math.log(_FREEDOM * math.pi) - jnp.log(jnp.diag(tuning.scale)).sum()
 
 
 def proposed(key: Array, point: Array, tuning: ParticleTuning) -> tuple[Array, Array]:

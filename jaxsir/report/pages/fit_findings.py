@@ -1,16 +1,18 @@
 """What a fit found, and what it assumed, in plain words."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxsir.analysis.checking.result import Check
+from jaxsir.analysis.checking.result import Check, next_steps
 from jaxsir.analysis.fitting.result import Fit
 from jaxsir.analysis.forecasting.forecast import Forecast
 from jaxsir.data.observations import Observations
 from jaxsir.numerics.wording import counted, number, span
 from jaxsir.report import words
+from jaxsir.report.pages import history_sections
 from jaxsir.report.pages.markup import (
     Html,
     Section,
@@ -21,6 +23,7 @@ from jaxsir.report.pages.markup import (
     note,
     see_warnings,
     tag,
+    to_paste,
 )
 from jaxsir.report.words import median_and_range, percent, when
 
@@ -43,21 +46,31 @@ def the_data(cases: Any, unit: str) -> str:
 
 
 def findings(
-    fit: Fit, check: Check | None, forecast: Forecast | None, warnings: int, unit: str
+    fit: Fit,
+    check: Check | None,
+    forecast: Forecast | None,
+    warnings: int,
+    unit: str,
+    command: str | None,
 ) -> Section:
     """The first section: any reason for distrust, the headline figures, and what they mean."""
     # A figure leads if the fit has it, whatever the model.
-    leading = {
-        "R0": _on_r0,
+    leading: dict[str, Any] = {
+        "R0": partial(_on_r0, has_failed=bool(check and check.failed)),
         "mean_period": _on_period,
         "infected": _on_all,
         "infectious_now": _on_now,
     }
     estimates = [describe(fit, unit) for name, describe in leading.items() if name in fit.draws]
-    if isinstance(fit.cases, Observations):
+    if not isinstance(fit.cases, Observations):
+        estimates[1:1] = history_sections.findings(fit, unit)
+    else:
         # A name of the user's may mean anything.
         free = [name for name in fit.draws if name not in fit._model.held]
-        estimates = [_on_own(fit, name) for name in sorted(free, key=lambda n: n != "R0")[:3]]
+        estimates = [
+            _on_own(fit, name, bool(check and check.failed))
+            for name in sorted(free, key=lambda n: n != "R0")[:3]
+        ]
     estimates += [] if forecast is None else [_on_future(forecast, unit)]
     figures, sentences = zip(*estimates, _on_checks(check), strict=True)
     reading = (
@@ -65,7 +78,7 @@ def findings(
         "beside it holds the true value with a chance of 95%, if the model is right."
     )
     body = [
-        *_alerts(fit, check, warnings),
+        *_alerts(fit, check, warnings, command),
         headlines(figures),
         *(tag("p", sentence) for sentence in sentences),
         note(reading),
@@ -73,23 +86,31 @@ def findings(
     return Section("Findings", "Findings", body)
 
 
-def _alerts(fit: Fit, check: Check | None, warnings: int) -> Iterator[Html]:
+def _alerts(fit: Fit, check: Check | None, warnings: int, command: str | None) -> Iterator[Html]:
     if not fit.converged:
         yield alert("poor", "Do not rely on these figures.", "The computation has not converged.")
     if check is not None and check.failed:
         rest = "The figures below describe that model, and may mislead about the outbreak."
         yield alert("poor", "The model fits these data poorly.", rest)
-    if warnings > (not fit.converged):
+        for why, line in next_steps(check, command):
+            yield from [tag("p", why, " Try:" * bool(line)), *[to_paste(line)] * bool(line)]
+    if warnings:
         yield see_warnings(warnings)
 
 
-def _on_r0(fit: Fit, _unit: str) -> tuple[Html, str]:
+def _judged(label: str, median: str, spread: str, has_failed: bool) -> Html:
+    if has_failed:
+        return headline(label, median, f"{spread}, by a model that failed its checks", "poor")
+    return headline(label, median, spread)
+
+
+def _on_r0(fit: Fit, _unit: str, has_failed: bool) -> tuple[Html, str]:
     draws, label = fit.draws["R0"], "Basic reproduction number, R0"
     median, spread = median_and_range(draws)
     if "R0" in fit._model.held:
         value = number(float(draws.flat[0]))
         return headline(label, value, "Assumed"), f"R0 was held at {value}, and not estimated."
-    return headline(label, median, spread), (
+    return _judged(label, median, spread, has_failed), (
         f"At the start, when everyone else was susceptible, a case would infect about {median} "
         f"others on average ({spread}). The chance that this number, R0, is above 1, so that an "
         f"outbreak can grow large, is {percent(float(np.mean(draws > 1)))}."
@@ -112,9 +133,9 @@ def _on_period(fit: Fit, unit: str) -> tuple[Html, str]:
     return figure, text
 
 
-def _on_own(fit: Fit, name: str) -> tuple[Html, str]:
+def _on_own(fit: Fit, name: str, has_failed: bool) -> tuple[Html, str]:
     median, spread = median_and_range(fit.draws[name])
-    return headline(name, median, spread), f"{name} is about {median} ({spread})."
+    return _judged(name, median, spread, has_failed), f"{name} is about {median} ({spread})."
 
 
 def _on_all(fit: Fit, _unit: str) -> tuple[Html, str]:

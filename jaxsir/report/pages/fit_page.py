@@ -6,23 +6,21 @@ from itertools import combinations
 from pathlib import Path
 
 from jaxsir.analysis.checking.result import Check
-from jaxsir.analysis.checking.statistics import default_interval
+from jaxsir.analysis.fit_warning import is_about_sampler
 from jaxsir.analysis.fitting.result import Fit, require_fit
 from jaxsir.analysis.forecasting.forecast import Forecast
 from jaxsir.analysis.summary import TARGET_ESS, TARGET_R_HAT
-from jaxsir.data.cases import Cases
 from jaxsir.data.observations import Observations
 from jaxsir.numerics.atomic_writes import replacing
 from jaxsir.numerics.validation import InputError
-from jaxsir.numerics.wording import counted, number, span
+from jaxsir.numerics.wording import counted, number
 from jaxsir.report import words
-from jaxsir.report.pages import figures, fit_findings, markup, series_sections
+from jaxsir.report.pages import figures, fit_findings, history_sections, markup, series_sections
 from jaxsir.report.pages.check_section import check_section
 from jaxsir.report.pages.figures import Panel
 from jaxsir.report.pages.forecast_section import forecast_section
 from jaxsir.report.pages.markup import Section, note, table, tag
 from jaxsir.report.plots.axes import CHAINS
-from jaxsir.report.plots.cases import plot_cases
 from jaxsir.report.plots.draws import MOST_TRACED, label_of, plot_pair, plot_posterior, plot_trace
 from jaxsir.report.words import LABELS, PARAMETERS, estimate, median_and_range
 
@@ -32,7 +30,7 @@ _PAIRS = (
     ("gamma", "beta"),
     *(
         (x, y)
-        for x in ("shape", "latent", "infectious_now", "reported", "latent_rate")
+        for x in ("shape", "latent", "infectious_now", "reported", "latent_rate", "imports")
         for y in ("R0", "mean_period")
     ),
 )
@@ -85,35 +83,27 @@ def fit_page(
     unit = words.checked_unit(time_unit, fit.cases.origin is not None)
     results = [result for result in (fit, check, forecast) if result is not None]
     warnings = list(dict.fromkeys(text for result in results for text in result.warnings))
+    doubts = [text for text in warnings if not is_about_sampler(text)]
     free = [name for name in _shown(fit) if name not in fit._model.held]
     seed = "" if fit.seed is None else f"The fit's seed was {fit.seed}. "
     with figures.styled():
         sections = [
-            fit_findings.findings(fit, check, forecast, len(warnings), unit),
-            markup.warnings_section(warnings),
-            fit_findings.assumptions(fit, unit),
+            fit_findings.findings(fit, check, forecast, len(doubts), unit, command),
             series_sections.data_section(fit.cases, check, unit)
             if isinstance(fit.cases, Observations)
-            else _cases(fit.cases, unit),
+            else history_sections.cases_section(fit, check, unit),
+            *history_sections.reproduction_sections(fit, unit),
+            markup.warnings_section(doubts),
+            fit_findings.assumptions(fit, unit),
             _estimates(fit, free, unit),
             *series_sections.states_sections(fit, unit),
-            _traces(fit, free),
-            _pairs(fit, free),
             check_section(check, why_no_check, unit),
             *([] if forecast is None else [forecast_section(fit, forecast, unit)]),
+            _pairs(fit, free),
+            _traces(fit, free, [text for text in warnings if text not in doubts]),
             markup.command_section(command, f"{seed}The data are needed too."),
         ]
     return markup.page("Outbreak report", title, fit_findings.the_data(fit.cases, unit), sections)
-
-
-def _cases(cases: Cases, unit: str) -> Section:
-    caption = f"Cases by time of removal, in intervals of {span(default_interval(cases), unit)}."
-    for what, column in (("Times", cases.column), ("Counts", cases.count_column)):
-        caption += "" if column is None else f' {what} are from the column "{column}".'
-    if cases.set_aside:
-        caption += f" This leaves out {counted(cases.set_aside, 'later case')}, as the fit does."
-    figure = figures.wide(partial(plot_cases, cases), "The epidemic curve", caption, unit)
-    return Section("Cases", "The epidemic curve", [figure])
 
 
 def _shown(fit: Fit) -> list[str]:
@@ -159,7 +149,7 @@ def _estimates(fit: Fit, free: list[str], unit: str) -> Section:
     return Section("Estimates", "Estimates and priors", body)
 
 
-def _traces(fit: Fit, free: list[str]) -> Section:
+def _traces(fit: Fit, free: list[str], warnings: list[str]) -> Section:
     (chains, draws), summary = fit._shape, fit.summary()
 
     def panel(name: str) -> Panel:
@@ -180,7 +170,12 @@ def _traces(fit: Fit, free: list[str]) -> Section:
     reading = "Each colour is a chain. They should overlap in one band, with no trend."
     reading += " An evenly spaced sample of the draws is shown." * (draws > MOST_TRACED)
     reading += f" Only the first {len(CHAINS)} chains are drawn." * (chains > len(CHAINS))
-    body = [tag("p", verdict), note(reading), figures.panels([panel(name) for name in free])]
+    body = [
+        tag("p", verdict),
+        *[markup.warning_list(warnings)] * bool(warnings),
+        note(reading),
+        figures.panels([panel(name) for name in free]),
+    ]
     return Section("Traces", "Did the computation converge?", body)
 
 

@@ -89,10 +89,19 @@ def _with_whole_flags(text: str) -> Html:
     return tag("span", *(tag("span", part, class_="flag") if i % 2 else part for i, part in parts))
 
 
+def warning_list(warnings: Sequence[str]) -> Html:
+    """Some warnings."""
+    return bullets(map(_with_whole_flags, warnings), "warnings")
+
+
+def to_paste(command: str) -> Html:
+    """A command, or some flags."""
+    return tag("pre", tag("code", _with_whole_flags(command)))
+
+
 def warnings_section(warnings: Sequence[str]) -> Section:
     """What a reader must know."""
-    body = bullets(map(_with_whole_flags, warnings), "warnings")
-    body = body if warnings else tag("p", "There are none.")
+    body = warning_list(warnings) if warnings else tag("p", "There are none.")
     return Section("Warnings", "Warnings", [body])
 
 
@@ -100,7 +109,7 @@ def command_section(command: str | None, how: str) -> Section:
     """How to get the same page again."""
     versions = " and ".join(f"{name} {metadata.version(name)}" for name in ("jaxsir", "jax"))
     made = "Made from Python" if command is None else "Made"
-    body = [] if command is None else [tag("pre", tag("code", _with_whole_flags(command)))]
+    body = [] if command is None else [to_paste(command)]
     return Section(
         "Reproduce", "To reproduce this", [*body, note(f"{made} with {versions}. {how}")]
     )

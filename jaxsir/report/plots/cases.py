@@ -19,19 +19,41 @@ _QUANTITIES = ("total", "removals", "infectious")
 def plot_cases(cases: Cases, ax: Axes) -> Axes:
     """The epidemic curve: removals in each interval. x is on the clock of `removal_times`."""
     axes.require(cases, Cases, ax)
-    width, first = default_interval(cases), cases.removal_times[0]
+    width, first, edges = bar_width(cases), cases.removal_times[0], bar_edges(cases)
     counts = np.bincount(intervals_of(since_first(cases), width).astype(int))
-    edges = first + width * np.arange(len(counts) + 1)
-    _bars(ax, counts, edges)
+    if cases.edges is not None:
+        counts = np.histogram(cases.removal_times, edges)[0]
+    _bars(ax, np.pad(counts, (0, len(edges) - 1 - len(counts))), edges)
+    for place, (start, stop) in enumerate(cases.unrecorded):
+        ax.axvspan(
+            start, stop, color=FAINT, alpha=0.2, linewidth=0, label=None if place else "Uncounted"
+        )
     if cases.end is not None:
         _mark_end(ax, cases.end, "Observation ends")
         axes.legend_above(ax)
     ax.set_ylim(0, 1.05 * counts.max())
     axes.scale(ax, "y", is_whole=True)
-    last = edges[-1] if cases.end is None else max(edges[-1], cases.end)
+    last = max(edges[-1] if cases.end is None else cases.end, first + width * len(counts))
     spare = max(0, _FEWEST_BARS * width - (last - first)) / 2
     x_label = axes.time_axis(ax, cases, first - spare, last + spare)
-    return axes.finish(ax, x_label, _per(cases, width))
+    return axes.finish(ax, x_label, "Cases" if cases.edges else _per(cases, width))
+
+
+def bar_width(cases: Cases) -> float:
+    """That of the bars of the epidemic curve, unless the intervals differ."""
+    return cases.resolution if cases.edges else default_interval(cases)
+
+
+def bar_edges(cases: Cases) -> np.ndarray:
+    """Those of the bars, to the last case or, if that is not far, to the end of observation."""
+    first, width = cases.removal_times[0], bar_width(cases)
+    if cases.edges is not None:
+        edges = np.array(cases.edges)
+        return edges[edges <= (cases.end or cases._interval_at(cases.removal_times[-1])[1])]
+    count = int(intervals_of(since_first(cases), width)[-1]) + 1
+    if cases.end is not None:
+        count = max(count, min(math.floor((cases.end - first) / width + 1e-6), _MOST_BARS))
+    return first + width * np.arange(count + 1)
 
 
 def plot_forecast(forecast: Forecast, ax: Axes, *, quantity: str = "total") -> Axes:
@@ -109,7 +131,7 @@ def _bars(ax: Axes, counts: np.ndarray, edges: np.ndarray) -> None:
         ax.stairs(counts, edges, fill=True, color=DATA, linewidth=0, label="Observed")
         return
     middles, some = (edges[:-1] + edges[1:]) / 2, counts > 0
-    width = 0.86 * (edges[1] - edges[0])
+    width = 0.86 * np.diff(edges)[some]
     ax.bar(middles[some], counts[some], width, color=DATA, linewidth=0, label="Observed")
 
 
