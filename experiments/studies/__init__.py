@@ -14,4 +14,5 @@ NAMES = (
     "misfit",
     "abakaliki",
     "pooled_r0",
+    "drifting_beta",
 )

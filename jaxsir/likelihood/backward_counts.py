@@ -25,7 +25,7 @@ from jaxsir.numerics.random import streams
 from jaxsir.numerics.random.choices import index_by_weight
 
 # A piece of at most this many jumps needs fewer than this many terms.
-_MOST_JUMPS, _MOST_TERMS = 24, 64
+_MOST_JUMPS, _MOST_TERMS = 64, 128
 _CHECKPOINTS = 22
 
 
@@ -118,7 +118,12 @@ def _undo_segment(
         _, checkpoints = buffered_while(
             lambda reached: (reached < piece) & active, advance, known, work.checkpoints
         )
-        terms, last = _terms(get(checkpoints, _row_for(piece)), across, work.terms)
+        terms, last = _terms(
+            get(checkpoints, _row_for(piece)),
+            across,
+            work.terms,
+            forward_counts.rows_in_play(segment),
+        )
         own = streams.substream(stream, piece)
         column = jnp.where(jnp.arange(_MOST_TERMS) <= last, get(terms.T, cell), 0)
         jumps = index_by_weight(column, last, streams.uniforms(own, jnp.int32(0))[0])
@@ -153,21 +158,27 @@ def _row_for(piece: Array) -> Array:
     return jnp.sum((piece & -piece) - 1 >> jnp.arange(_CHECKPOINTS - 1) & 1, dtype=jnp.int32)
 
 
-def _terms(table: Array, across: Crossing, terms: Array) -> tuple[Array, Array]:
+def _terms(table: Array, across: Crossing, terms: Array, rows: Any) -> tuple[Array, Array]:
     """Fill in the terms of the series, and say which is the last."""
     last, margin = (
         birth_process.terms_for(across.jumps).astype(jnp.int32),
         max(map(abs, across.flows)),
     )
 
-    def add(term: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        padded, terms = carry
-        following = birth_process.flowed(padded, across.flows) * (1 / term.astype(float))
-        return lax.dynamic_update_slice_in_dim(padded, following, margin, 0), put(
-            terms, term, following
-        )
+    def add(term: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        source, target, terms = carry
 
-    return lax.fori_loop(1, last + 1, add, (jnp.pad(table, margin), put(terms, 0, table)))[1], last
+        def row(first: Any, size: int) -> Array:
+            return birth_process.flowed(source, across.flows, first, size) * (
+                1 / term.astype(float)
+            )
+
+        target = birth_process.by_rows(row, target, margin, rows)
+        return target, source, put(terms, term, target[margin:-margin])
+
+    padded = jnp.pad(table, margin)
+    first = padded, jnp.zeros_like(padded), put(terms, 0, table)
+    return lax.fori_loop(1, last + 1, add, first)[2], last
 
 
 def _source(terms: Array, term: Array, across: Crossing, cell: Array, uniform: Array) -> Array:

@@ -6,7 +6,7 @@ stretch of time by uniformisation, a series of positive terms.
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -248,24 +248,49 @@ def terms_for(jumps: Array) -> Array:
     return jnp.where(jumps > 0, 2 * jnp.ceil((jumps + 6.5 * jnp.sqrt(jumps) + 6) / 2), 0)
 
 
-def flowed(padded: Array, flows: Flows) -> Array:
-    """B times weights that are padded at both ends, for the banded matrix B with these flows."""
-    size = len(flows[0])
-    margin = (len(padded) - size) // 2
-    parts = [flow * padded[margin + offset :][:size] for offset, flow in flows.items()]
+def flowed(padded: Array, flows: Flows, first: Any, size: int) -> Array:
+    """`size` entries of B times weights, which are padded at both ends. B has these flows."""
+    margin = (len(padded) - len(flows[0])) // 2
+    parts = [
+        stretch(flow, first, size) * stretch(padded, first + margin + offset, size)
+        for offset, flow in flows.items()
+    ]
     return sum(parts[1:], parts[0])
 
 
-def series(weights: Array, flows: Flows, jumps: Array) -> Array:
+def stretch(values: Array, first: Any, size: int) -> Array:
+    """So many entries from the `first`."""
+    return lax.dynamic_slice_in_dim(values, first, size, allow_negative_indices=False)
+
+
+def by_rows(
+    row: Callable[[Any, int], Array], target: Array, margin: int, rows: Array | None
+) -> Array:
+    """Fill a padded array with `row(first, size)`: whole, or in so many rows of `margin` each."""
+
+    def write(first: Any, size: int, target: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(
+            target, row(first, size), first + margin, 0, allow_negative_indices=False
+        )
+
+    if rows is None:
+        return write(0, len(target) - 2 * margin, target)
+    return lax.fori_loop(jnp.int32(0), rows, lambda k, t: write(k * margin, margin, t), target)
+
+
+def series(weights: Array, flows: Flows, jumps: Array, rows: Array | None = None) -> Array:
     """exp(B) times weights by Horner's rule, with terms enough for about `jumps` jumps.
 
-    Two buffers take turns, which spares a copy at every term.
+    Of a flat table, only the first `rows` need be in play. Two buffers take turns, which spares a
+    copy at every term.
     """
     margin = max(map(abs, flows))
 
     def add_term(term: Array, source: Array, target: Array) -> Array:
-        total = weights + flowed(source, flows) * (1 / term)
-        return lax.dynamic_update_slice_in_dim(target, total, margin, 0)
+        def row(first: Any, size: int) -> Array:
+            return stretch(weights, first, size) + flowed(source, flows, first, size) * (1 / term)
+
+        return by_rows(row, target, margin, rows)
 
     def add_two(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         term, even, odd = carry

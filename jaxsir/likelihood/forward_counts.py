@@ -17,6 +17,7 @@ from jaxsir.likelihood import birth_process
 from jaxsir.likelihood.birth_process import Filtered, Flows, Process, Sizes, Window
 from jaxsir.likelihood.forward_times import stops_of
 from jaxsir.likelihood.removals import Removals
+from jaxsir.numerics.loops import in_lockstep
 
 
 class Segment(NamedTuple):
@@ -90,9 +91,14 @@ def first_table(window: Window, cells: int) -> Array:
     return jnp.pad(window.weights, (0, cells - len(window.weights)))
 
 
+def rows_in_play(segment: Segment) -> Array | None:
+    """Most intervals are far from the fullest. In lockstep, the whole table is as quick."""
+    return None if in_lockstep() else segment.seen.astype(jnp.int32) + 1
+
+
 def past_piece(table: Array, across: Crossing, segment: Segment, band: int) -> tuple[Array, Array]:
     """The table a piece later, normalised, and the log of the mass that it kept."""
-    table = birth_process.series(table, across.flows, across.jumps)
+    table = birth_process.series(table, across.flows, across.jumps, rows_in_play(segment))
 
     # Row by row, since a native function cannot sum a large array.
     def add_row(row: Array, mass: Array) -> Array:

@@ -50,7 +50,7 @@ class Replicator:
 @dataclass
 class CommonSource:
     cases: jaxsir.Cases
-    kind, held, settings, states = "common source", frozenset(), {}, None
+    kind, held, settings, states, history = "common source", frozenset(), {}, None, None
 
     def prior_draws(self):
         return {"onset": np.random.default_rng(0).gamma(SHAPE, 1 / RATE, 1_000)}
@@ -61,7 +61,7 @@ class CommonSource:
     def replicator(self, key, draws, count):
         return Replicator(self.cases, np.resize(draws["onset"], count))
 
-    def at_end(self, key, draws, factor):
+    def at_end(self, key, draws, factor, horizon):
         ill = self.cases.count
         models = jaxsir.CompartmentModel(
             {"susceptible": 0, "infectious": PEOPLE - ill, "removed": ill},

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxsir
+from jaxsir.analysis.extended.fitted import fitted_model
 from jaxsir.analysis.fit_options import FitOptions
-from jaxsir.analysis.observed.fitted import fitted_model
 from jaxsir.analysis.observed.problem import problem_of
 from jaxsir.models.observed import laws
 from tests.particles.references import DATA, TEXT, small_model

@@ -159,10 +159,10 @@ def _on_priors(fits: dict[str, Fit], found: dict[str, Evidence], best: str) -> I
         if vague and found[best].log - found[name].log - sum(vague.values()) < _CLEAR_LEAD:
             listed = " and ".join(f"{parameter} ~ {priors.get(parameter)}" for parameter in vague)
             yield (
-                f"A vague prior decides this. In {name}, {listed} gives little weight to the values "
-                f"that fit, and {best} does not share it. One about those values would add some "
-                f"{sum(vague.values()):.0f} to the log evidence. Give both priors that you believe, "
-                "with --prior, and fit again."
+                f"A vague prior decides this. In {name}, {listed} gives little weight to the "
+                f"values that fit, and {best} does not share it. One about those values would add "
+                f"some {sum(vague.values()):.0f} to the log evidence. Give both priors that you "
+                "believe, with --prior, and fit again."
             )
 
 

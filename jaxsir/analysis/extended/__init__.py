@@ -1,1 +1,1 @@
-"""The SIR model with changes in beta, imports or imperfect records, fitted by the particle kernel."""
+"""The SIR model with changes in beta, imports or imperfect records."""

@@ -215,7 +215,7 @@ class ExtendedSIR(OwnModel):
         return total
 
     def _expected_counts(self) -> np.ndarray:
-        """Counts as some draws' hidden cases might have given them afresh, with axes (draw, row)."""
+        """Counts that some draws' hidden cases might have given, with axes (draw, row)."""
         rows, structure, rng = (
             self._rows,
             self.problem.model._form.structure,

@@ -42,7 +42,7 @@ def sampler_for(cases: Cases, settings: Settings, rows: Rows) -> str:
         raise InputError(f"{obstacles[AUGMENTED]} {obstacles[PARTICLE]}")
     if settings.sampler == "auto":
         counts = np.nan_to_num(rows.values)
-        work = (counts.max() + 1) * _FIRST_BAND * (100 * len(counts) + 4 * counts.sum())
+        work = np.sum((counts + 1) * (60 + 6 * counts)) * _FIRST_BAND
         is_plain = settings.particles is None and settings.change_every is None
         pays = {
             EXACT: is_plain and work < _EXACT_PAYS_TO,

@@ -75,6 +75,11 @@ class Runner:
         """States that give way to any proposal whose filter lives."""
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), self.blank)
 
+    def _unbeatable(self, count: int) -> ParticleState:
+        """States that give way to none, so that no path is needed."""
+        blanks = self.blanks(count)
+        return blanks._replace(log_likelihood=-blanks.log_likelihood)
+
     def advance(
         self,
         keys: np.ndarray,
@@ -115,7 +120,7 @@ class Runner:
     def independent(self, keys: Keys, tuning: ParticleTuning, count: int) -> ParticleInfo:
         """Filters at about `count` independent draws of a proposal, along one axis."""
         fresh, steps = tuning._replace(walk_share=0.0), math.ceil(count / LANES)
-        info = self.advance(keys.take(LANES), fresh, self.blanks(LANES), 0, steps).info
+        info = self.advance(keys.take(LANES), fresh, self._unbeatable(LANES), 0, steps).info
         return jax.tree.map(lambda leaf: leaf.reshape(LANES * steps, *leaf.shape[2:]), info)
 
     def repeated(self, keys: Keys, points: np.ndarray, filters: int) -> ParticleInfo:
@@ -123,7 +128,9 @@ class Runner:
         shares = math.gcd(filters, LANES) if len(points) == 1 else 1
         count, size = len(points) * shares, points.shape[1]
         still = ParticleTuning(np.repeat(points, shares, 0), np.zeros((size, size)), 0.0)
-        info = self.advance(keys.take(count), still, self.blanks(count), 0, filters // shares).info
+        info = self.advance(
+            keys.take(count), still, self._unbeatable(count), 0, filters // shares
+        ).info
         return jax.tree.map(lambda leaf: leaf.reshape(len(points), filters, *leaf.shape[2:]), info)
 
 

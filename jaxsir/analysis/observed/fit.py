@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxsir.analysis import summary
 from jaxsir.analysis.extended.fitted import fitted_model
+from jaxsir.analysis.extended.methods import EXACT
 from jaxsir.analysis.fit_options import FitOptions
 from jaxsir.analysis.fit_warning import warn_of
 from jaxsir.analysis.fitting.prior_warnings import overlap
@@ -30,9 +31,9 @@ from jaxsir.numerics.validation import InputError, whole_number
 _VARIANCE = 0.8
 _WARMUP, _FIRST_DRAWS, _MOST_STEPS = 200, 2_000, 2**30
 # An open-ended fit gives up after taking so many particles through a row, within these draws.
-_MOST_WORK, _LEAST_LIMIT, _MOST_LIMIT = 6e9, 1_000, 25_000
+_MOST_WORK, _LEAST_LIMIT, _MOST_LIMIT = 6e9, 500, 25_000
 _WALK_SHARES, _GOOD_ACCEPTANCE = (0.15, 0.6), 0.15
-_NOISY_VARIANCE = 3.0
+_NOISY_VARIANCE, _COSTLY = 3.0, 5e5
 _MOST_ENLARGEMENTS, _NOTABLY_CROWDED = 3, 0.005
 _SILENT_OVERLAP, _OPEN_OVERLAP, _RIDGE, _TRADE_OFF = 0.85, 0.6, 0.9, 0.3
 
@@ -74,7 +75,9 @@ class Run:
 def fit_by_particles(key: Array, problem: Problem, options: FitOptions, seed: int | None) -> Fit:
     """`fit`, for a model whose likelihood is a filter."""
     chains = whole_number(options.chains, "chains", 1, 2**16)
-    warmup = _WARMUP if options.warmup is None else options.warmup
+    # The search has done most of the work, so less will do where there is no noise, or no time.
+    usual = _WARMUP // (1 + (problem.filter.sampler == EXACT or problem.filter.work > _COSTLY))
+    warmup = usual if options.warmup is None else options.warmup
     warmup = whole_number(warmup, "warmup", 0, _MOST_STEPS)
     draws = max(100, _FIRST_DRAWS // chains) if options.draws is None else options.draws
     draws = whole_number(draws, "draws", 1, _MOST_STEPS)
@@ -130,7 +133,8 @@ def _started(keys: Keys, found: search.Found, chains: int, seed: int | None) -> 
 def _warmed_up(run: Run, warmup: int, progress: bool | None) -> Run:
     """The first half tries the proposal. If that does badly, a walk learns a better one."""
     run = replace(run, tuning=run.tuning._replace(walk_share=0.0))
-    label = f"Warming up, with {run.runner.problem.filter.particles:,} particles"
+    particles = run.runner.problem.filter.particles
+    label = "Warming up" + f", with {particles:,} particles" * (particles > 1)
     run = in_slices(run, Run.advanced, warmup // 2, label, progress)
     is_poor = run.kept is not None and run.kept.info.acceptance.mean() < _GOOD_ACCEPTANCE
     run = replace(run, tuning=run.tuning._replace(walk_share=_WALK_SHARES[bool(is_poor)]))

@@ -6,11 +6,12 @@ of the likelihood (Del Moral 2004). One particle's line of descent is a draw of 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
@@ -18,8 +19,9 @@ from jaxsir.likelihood.particles import guidance
 from jaxsir.likelihood.particles.first_record import is_noisy, log_outlook, next_record
 from jaxsir.likelihood.particles.propagation import Swarm
 from jaxsir.likelihood.particles.rows import Rows
+from jaxsir.likelihood.particles.walk import Walk, runaway_events
 from jaxsir.models.compartments.jumps import Counts, total_of
-from jaxsir.models.observed.course import CHANGE_SD, WALK
+from jaxsir.models.observed.course import CHANGE_SD
 from jaxsir.models.observed.model import ObservedModel
 from jaxsir.numerics.loops import get, in_lockstep, put
 from jaxsir.numerics.native import computed_once, native
@@ -32,6 +34,10 @@ _ROWS, _BEFORE, _AFTER, _CHOICE = range(4)
 _MOVE, _RESAMPLE, _WANDER, _DRIFT = range(4)
 # Weights are rounded to whole shares of this, so that their running total never falls.
 _SHARES = 2**30
+_CASES_A_ROW = 5
+# Noise rules out no count, so a filter would follow a runaway outbreak through a whole country.
+# It fails, and says so, once every particle has this many more cases than were recorded.
+_SPARE_CASES, _MOST_EXCESS = 300, 10
 
 # A `Partial`, from a stream and what each particle carries, to the next of that and its parameters.
 Wander = Callable[[Array, Any], tuple[Any, dict[str, Array]]]
@@ -96,9 +102,12 @@ class Filter:
         values: dict[str, Array],
         wander: Wander | None = None,
         carried: Any = (),
+        least: Any = None,
     ) -> Pass:
-        """Filter at these values. With `wander`, each particle has its own, which change by row."""
+        """Filter at these values. With `wander`, each particle has its own, which change by row.
 
+        What stands in for a filter may leave out the path if the log likelihood is under `least`.
+        """
         arguments = jax.tree.map(jnp.asarray, (self, stream, values, carried, wander))
         # One filter fills a CPU's lanes.
         return (_run if in_lockstep() else sequential_vmap(_run))(*arguments)
@@ -116,8 +125,9 @@ class Filter:
 
     @property
     def work(self) -> int:
-        """The particles that it takes through a row, in all."""
-        return self.particles * int(self.rows.count)
+        """The particles that it takes through a row, in all. Some cases cost as much as a row."""
+        cases = 0 if self.rows.width is None else int(np.nansum(self.rows.values))
+        return self.particles * (int(self.rows.count) + cases // _CASES_A_ROW)
 
     @property
     def is_guided(self) -> bool:
@@ -126,7 +136,7 @@ class Filter:
 
 
 def resampled(stream: Array, log_weights: Array, count: int | None = None) -> tuple[Array, Array]:
-    """The log of the mean weight, and a parent for each or for `count`, by systematic resampling."""
+    """The log of the mean weight, and a parent for each or for `count`: systematic resampling."""
     # Fused into a maximum or a sum, the work would go one lane at a time.
     log_weights = computed_once(log_weights)
     size, highest = len(log_weights), log_weights.max()
@@ -162,21 +172,22 @@ def _run(
     closed = jnp.zeros(capacity, bool) if rows.closed is None else rows.closed
     counted, lost = jnp.nan_to_num(seen[:, 0]), jnp.isnan(seen[:, 0]) & ~closed
     to_come, are_all_counted = counted.sum() - jnp.cumsum(counted), lost.sum() == jnp.cumsum(lost)
-    knots = rows.course.times if rows.course and rows.course.kind == WALK else None
-    if knots is not None:
-        steps = jnp.searchsorted(knots, rows.ends) - jnp.searchsorted(knots, rows.starts)
-        spreads = jnp.sqrt(steps.astype(float))
+    most_removed = jnp.where(lost.any(), jnp.inf, _SPARE_CASES + _MOST_EXCESS * jnp.cumsum(counted))
+    walk = Walk.of(rows, lost)
+    most_events = None if walk is None else runaway_events(self.model, counted)
+    carries_outlook = rows.is_over or walk is not None
 
     def one_row(carry: _Carry) -> _Carry:
         row, own = carry.row, streams.substream(streams.substream(stream, _ROWS), carry.row)
         start, length, wanted = (get(each, row) for each in (rows.starts, rows.lengths, seen))
-        drift = carry.drift
-        if drift:
-            lanes = jnp.arange(size, dtype=jnp.int32)
-            normal = streams.to_normal(streams.uniforms(streams.substream(own, _DRIFT), lanes)[0])
-            drift = (computed_once(drift[0] + carry.known[CHANGE_SD] * get(spreads, row) * normal),)
-        swarm, is_open = self.swarm_at(carry.known, start, drift), ~get(closed, row)
+        drift, here = carry.drift, jax.tree.map(lambda each: get(each, row), walk)
         before, end = jnp.where(row == 0, first_weights, 0), get(rows.ends, row)
+        if here is not None:
+            spread = carry.known[CHANGE_SD]
+            drift = (computed_once(here.stepped(streams.substream(own, _DRIFT), drift[0], spread)),)
+        swarm, is_open = self.swarm_at(carry.known, start, drift), ~get(closed, row)
+        if here is not None:
+            swarm = replace(swarm, most_steps=most_events / jnp.min(carry.known["reported"]))
         length, going = jnp.where(row == 0, first_length, length), before > -jnp.inf
         moving = streams.substream(own, _MOVE)
         if self.is_guided:
@@ -186,11 +197,17 @@ def _run(
         density = total_of(swarm.log_densities(moved.counts, end, wanted))
         density = computed_once(jnp.where(moved.log_weights > -jnp.inf, density, 0))
         failure = jnp.where(density < jnp.inf, moved.status, Status.INVALID).max()
+        if rows.width is not None and is_noisy(swarm):
+            removed = moved.counts[self.model._form.structure.removed[0]].min()
+            failure = jnp.maximum(failure, Status.OVERFLOW * (removed > get(most_removed, row)))
         weights, outlook = before + moved.log_weights + density, carry.outlook
         if rows.width is not None:
             is_bounded = get(are_all_counted, row) if rows.is_over else None
             outlook = log_outlook(swarm, moved.counts, get(to_come, row), is_bounded)
-            outlook = computed_once(jnp.where(is_open, outlook, 0))
+            outlook = jnp.where(is_open, outlook, 0)
+            outlook = computed_once(
+                outlook + (here.log_outlook(swarm, moved.counts) if here else 0)
+            )
             weights += outlook - carry.outlook
         share, parents = resampled(streams.substream(own, _RESAMPLE), weights)
         is_alive = (share > -jnp.inf) & (failure == 0)
@@ -199,7 +216,7 @@ def _run(
         counts, carried, drift = jax.tree.map(
             lambda leaf: gather(leaf, parents), (cleared, carry.carried, drift)
         )
-        outlook = gather(outlook, parents) if rows.is_over else carry.outlook
+        outlook = gather(outlook, parents) if carries_outlook else carry.outlook
         known, history = carry.known, carry.history
         if wander is not None:
             carried, values = wander(streams.substream(own, _WANDER), carried)
@@ -223,7 +240,7 @@ def _run(
             history,
         )
 
-    history, drift = None, (jnp.zeros(size),) * (knots is not None)
+    history, drift = None, (jnp.zeros(size),) * (walk is not None)
     if self.keeps_path:
         history = tuple(
             jnp.zeros((capacity, size), each.dtype) for each in (*drift, *counts, status)
@@ -233,7 +250,7 @@ def _run(
         counts,
         carried,
         drift,
-        jnp.zeros(size if rows.is_over else ()),
+        jnp.zeros(size if carries_outlook else ()),
         swarm.known,
         status == 0,
         status,

@@ -90,7 +90,7 @@ class Histories:
         """With room for so many infected."""
         return replace(self, slots=infected + -infected % GRANULE)
 
-    def run(self, stream: Array, values: dict[str, Array]) -> Pass:
+    def run(self, stream: Array, values: dict[str, Array], least: Any = None) -> Pass:
         """An estimate at these values, and a draw of the hidden path."""
         return sequential_vmap(_run)(*jax.tree.map(jnp.asarray, (self, stream, values)))
 

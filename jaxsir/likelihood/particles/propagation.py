@@ -49,12 +49,16 @@ def step_within(step: Any, length: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Swarm:
-    """A model and its method. Each of `known` has one value, or one for each particle."""
+    """A model and its method. Each of `known` has one value, or one for each particle.
+
+    A particle that takes more than any `most_steps` in a row has weight 0.
+    """
 
     model: ObservedModel
     method: Method
     known: dict[str, Array]
     size: int = field(metadata={"static": True})
+    most_steps: Array | None = None
 
     def first(self) -> tuple[Counts, Array]:
         """The initial counts, with the tallies and the cases so far, and whether they can be."""
@@ -149,7 +153,9 @@ class Swarm:
         going &= jnp.stack(firings).min(0) >= 0
         kinds = tuple(guidance.deductions(form))
         moved, own = self._guided(stream, kinds, counts, firings, due, is_forced, length, going)
-        is_met = going & jnp.stack([(n == 0) | (n == jnp.inf) for n in own["left"]]).all(0)
+        is_met = (moved.log_weights == 0) & jnp.stack(
+            [(n == 0) | (n == jnp.inf) for n in own["left"]]
+        ).all(0)
         weights = own["log_density"]
         if not is_pinned:
             weights = jnp.where(is_mixed, guidance.log_weight(weights, firings, length), 0)
@@ -196,8 +202,12 @@ class Swarm:
         status = self.each(jnp.where(going, RUNNING, Status.HORIZON)).astype(jnp.int32)
         own = jax.tree.map(self.each, own)
         state = State(counts, Clock.at(time), counts[0], time, time, status, status, own)
-        limits = Limits(jnp.asarray(until, float), jnp.int32(_MOST_STEPS))
+        most = _MOST_STEPS if self.most_steps is None else jnp.minimum(self.most_steps, _MOST_STEPS)
+        limits = Limits(jnp.asarray(until, float), jnp.asarray(most, jnp.int32))
         state = advance_together(streams.substream(stream, _ADVANCE), engine, state, limits)
         failure = jnp.where(state.status == Status.HORIZON, 0, state.status)
+        if self.most_steps is not None:
+            has_run_away = failure == Status.MAX_EVENTS
+            going, failure = going & ~has_run_away, jnp.where(has_run_away, 0, failure)
         weights = self.each(jnp.where(going, 0.0, -jnp.inf))
         return Moved(state.counts, failure, weights, state.clock.time), state.own

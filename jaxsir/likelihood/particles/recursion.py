@@ -57,9 +57,11 @@ class Recursion:
         band = min(2 * self.sizes.band, infected)
         return replace(self, sizes=self.sizes._replace(infected=infected, band=band))
 
-    def run(self, stream: Array, values: dict[str, Array]) -> Pass:
-        """The likelihood at these values, and a draw of the hidden path."""
-        return sequential_vmap(Recursion._run)(*jax.tree.map(jnp.asarray, (self, stream, values)))
+    def run(self, stream: Array, values: dict[str, Array], least: Any = -jnp.inf) -> Pass:
+        """The likelihood at these values and, if its log is above `least`, a hidden path."""
+        return sequential_vmap(Recursion._run)(
+            *jax.tree.map(jnp.asarray, (self, stream, values, least))
+        )
 
     def log_likelihood(self, point: Array) -> Array:
         """At a point of the model's space. It has gradients."""
@@ -91,7 +93,7 @@ class Recursion:
     def _forward(self, process: Process, segments: Segment) -> Filtered:
         return forward_counts.across(process, segments, self._cases, self.sizes)
 
-    def _run(self, stream: Array, values: dict[str, Array]) -> Pass:
+    def _run(self, stream: Array, values: dict[str, Array], least: Array) -> Pass:
         known, segments, sizes = self.model._all(values), self._segments(), self.sizes
         process, cases = self._process(known), self._cases
         changes = paths.changes_of(self.rows, known)
@@ -108,7 +110,7 @@ class Recursion:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(drawn))
         path, is_crowded = blank
         if self.keeps_path:
-            path, is_crowded = lax.cond(height > -jnp.inf, drawn, lambda: blank)
+            path, is_crowded = lax.cond(height > least, drawn, lambda: blank)
         return Pass(
             log_likelihood=height,
             shares=height[None],

@@ -77,8 +77,10 @@ class ParticlePosterior:
         known = model._all(model._space.values(jnp.moveaxis(state.point, -1, 0)))
         return {name: value for name, value in known.items() if name not in model._form.held}
 
-    def _filtered(self, key: Array, point: Array) -> tuple[ParticleState, Array, Array, Array]:
-        run = self._filter.run(streams.from_key(key), self._filter.model._space.values(point))
+    def _filtered(self, key: Array, point: Array, least: Any = -jnp.inf) -> tuple[Any, ...]:
+        """With a log likelihood of `least` or less, the path is of no use."""
+        values = self._filter.model._space.values(point)
+        run = self._filter.run(streams.from_key(key), values, least=least)
         state = ParticleState(point, run.log_likelihood, run.path, run.last, run.hidden)
         return state, run.rows, run.shares.sum(where=jnp.isfinite(run.shares)), run.status
 
@@ -115,10 +117,10 @@ def update_particles(
     """
     move_key, filter_key, accept_key = jax.random.split(streams.dependable(key), 3)
     point, log_ratio = proposed(move_key, state.point, tuning)
-    new, *fared = posterior._filtered(filter_key, point)
-    space = posterior._filter.model._space
-    after, before = (each.log_likelihood + space.log_density(each.point) for each in (new, state))
-    accept = jnp.log(jax.random.uniform(accept_key)) < after - before + log_ratio
-    accept |= (after > -jnp.inf) & ~(before > -jnp.inf)
+    space, log_uniform = posterior._filter.model._space, jnp.log(jax.random.uniform(accept_key))
+    before, prior = state.log_likelihood + space.log_density(state.point), space.log_density(point)
+    least = jnp.where(before > -jnp.inf, log_uniform + before - prior - log_ratio, -jnp.inf)
+    new, *fared = posterior._filtered(filter_key, point, least)
+    accept = (new.log_likelihood > least) & (prior > -jnp.inf)
     info = ParticleInfo(accept.astype(float), point, new.log_likelihood, *fared)
     return choose(accept, new, state), info

@@ -39,7 +39,7 @@ def cases_section(fit: Fit, check: Check | None, unit: str) -> Section:
 
 
 def shown_intervals(fit: Fit) -> np.ndarray:
-    """A few intervals of `reproduction` for a table: the ends, each side of a change, and others."""
+    """A few intervals of `reproduction`: the ends, each side of a change, and some between."""
     history, times = fit._model.history, fit.reproduction_times
     assert history is not None
     assert times is not None
