@@ -32,6 +32,7 @@ def test_read_gives_what_would_be_fitted_with_no_population(command, tmp_path):
         "last": days[-1],
         "until": None,
         "set_aside": 0,
+        "unrecorded": [],
         "counts": [{"time": day, "count": n} for day, n in zip(days, [1, 5, 0, 3], strict=True)],
     }
     assert "2020-12-27  5 █████\n2021-01-03  0\n" in command(f"read a.csv {FLAGS}")[1]
@@ -44,13 +45,12 @@ def test_the_curve_is_short_and_holds_every_case(command, flags):
     assert sum(int(bar.split()[1]) for bar in bars) == (17 if "until" in flags else 30)
 
 
-def test_months_are_shown_and_not_fitted(command, tmp_path):
+def test_months_are_shown_and_not_split(command, tmp_path):
     (tmp_path / "a.csv").write_text(lines("month,cases / 2021-01,1 / 2021-02,4 / 2021-03,2"))
     result = json.loads(command("read a.csv --json")[1])
     assert (result["resolution"], result["counts"][1]) == (None, {"time": "2021-02-01", "count": 4})
-    for flags in ("", "--resolution 30"):
-        status, _, errors = command(f"fit a.csv --population 100 {flags}")
-        assert (status, "differ in length" in errors) == (2, True)
+    status, _, errors = command("fit a.csv --population 100 --resolution 30")
+    assert (status, "differ in length" in errors) == (2, True)
 
 
 def test_read_shows_the_cases_of_a_saved_fit(command, request):

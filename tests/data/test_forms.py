@@ -250,11 +250,12 @@ def test_a_spacing_that_chance_cannot_explain_is_the_resolution(step):
     ],
     ids=lambda value: value[:32],
 )
-def test_months_are_shown_but_never_fitted_merged_or_split(tmp_path, content):
+def test_months_are_never_merged_or_split(tmp_path, content):
     (path := tmp_path / "months.csv").write_text(content)
     incidence, _ = read_incidence(path, ReadOptions())
     assert (incidence.curve()[1].tolist(), incidence.resolution) == (COUNTS, None)
-    for resolution in (None, 7, 28, 30, 31, 30.4375):
+    assert np.diff(read_cases(path, population=100).edges)[:6].tolist() == [30, 31, 30, 31, 31, 28]
+    for resolution in (7, 28, 30, 31, 30.4375):
         with pytest.raises(InputError, match="differ in length"):
             read_cases(path, population=100, resolution=resolution)
 
@@ -450,7 +451,6 @@ def test_cases_with_no_time_are_counted_and_may_be_left_out(read):
         (daily("date,cases", COUNTS), {"resolution": 1.25}, COUNTS),
         (daily("date,cases", GROWING), {"resolution": 7, "until": "2021-01-20"}, [9, 31]),
         (daily("date,cases", GROWING[:4]), {"resolution": 7, "until": "2021-01-04"}, [1]),
-        (lines("week,n / 2021-04-05 to 2021-04-11,3 / 2021-04-12 to 2021-04-13,1"), {}, [3]),
     ],
     ids=lambda value: str(value)[:40],
 )

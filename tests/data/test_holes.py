@@ -42,7 +42,7 @@ def test_part_of_a_month_is_refused():
 def test_ranges_keep_their_own_days_and_may_not_overlap():
     ranges = ["2024-03-01 to 2024-03-03", "2024-03-04 to 2024-03-10", "2024-03-13 to 2024-03-14"]
     assert read(ranges, [1, 4, 2]).edges == (0, 3, 10, 12, 14)
-    with pytest.raises(ValueError, match="overlaps another"):
+    with pytest.raises(ValueError, match="overlaps"):
         read([*ranges[:2], "2024-03-10 to 2024-03-14"], [1, 4, 2])
 
 

@@ -19,7 +19,7 @@ from tests.support import KEY
 
 HOSTILE = '<script>alert("x")</script> & $\\bad{$ \N{CJK UNIFIED IDEOGRAPH-75C5}'
 DATES = ["2021-04-05", "2021-04-07", "2021-04-08", "2021-04-08", "2021-04-12"]
-FIT_SECTIONS = ["findings", "warnings", "assumptions", "cases", "estimates", "traces", "pairs"]
+FIT_SECTIONS = ["findings", "cases", "warnings", "assumptions", "estimates", "checks"]
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +49,7 @@ def test_a_whole_page_is_in_order_keeps_text_as_text_and_leaves_matplotlib_alone
         assert dict(dict.items(matplotlib.rcParams)) == before
     page = Page(tmp_path / "a.html")
     page.assert_self_contained()
-    assert page.sections == [*FIT_SECTIONS, "checks", "forecast", "reproduce"]
+    assert page.sections == [*FIT_SECTIONS, "forecast", "pairs", "traces", "reproduce"]
     # The title twice, the failed check twice, the warning, the column and the command.
     assert page.text.count(HOSTILE) == 7
     for sentence in (

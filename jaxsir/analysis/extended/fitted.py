@@ -115,7 +115,7 @@ class ExtendedSIR(OwnModel):
         usual, closed = float(np.median(self.paths[..., -1, -1])), self._settings.closed
         usual = max(usual, float(np.median(draws.get("infected", 0))))
         family = self.problem.family
-        return CaseReplicator(key, self._cases, self._rows, closed, family, known, changes, usual)  # type: ignore[arg-type]
+        return CaseReplicator(key, self._cases, self._rows, closed, family, known, changes, usual)
 
     def at_end(self, key: Array, draws: Draws, factor: float, horizon: float) -> Onward:
         order, _ = self._some(key, draws, min(self.paths[..., 0, 0].size, MOST_CONTINUED))

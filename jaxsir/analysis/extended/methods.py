@@ -116,7 +116,7 @@ def _particle(_cases: Cases, settings: Settings, _rows: Rows) -> Iterator[str]:
 def stages_of(settings: Settings) -> int | None:
     """The exponential stages that make up the period, if any do."""
     if settings.period == "gamma" and settings.shape in range(1, _MOST_STAGES + 1):
-        return int(settings.shape)
+        return int(settings.shape or 1)
     return 1 if settings.period == "exponential" else None
 
 

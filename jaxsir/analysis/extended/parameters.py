@@ -125,9 +125,8 @@ def _within(name: str, given: Any, low: float, high: float) -> Any:
     least, most = (prior, prior) if is_held else map(float, support.bounds(prior))
     if least < low or most > high or (most == 0 and name not in (CHANGE_SD, CHANGE_TIME)):
         rule = "positive" if high == math.inf else f"from {low:.10g} to {high:.10g}"
-        raise InputError(
-            f"{name} must be {rule}, and its {'value is' if is_held else 'prior is'} not."
-        )
+        what = "given for" if is_held else "of the prior on"
+        raise InputError(f"{name} must be {rule}, and not all the values {what} {name} are.")
     return prior
 
 

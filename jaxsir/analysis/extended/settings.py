@@ -63,9 +63,10 @@ def settings_of(cases: Cases, options: FitOptions) -> Settings:
         raise InputError(
             f"--reported is a chance, such as 0.6 for 60%, and not {given['reported']:g}."
         )
+    given["imports"] = given["imports"] or None
     return Settings(
         period=options.period if isinstance(options.period, str) else "custom",
-        **given | {"imports": given["imports"] or None},
+        **given,
         change_at=_dates(cases, options.change_at),
         change_every=_spacing(cases, options.change_every),
         closed=holes.closures(cases, options.closed),

@@ -116,7 +116,7 @@ def drawn(
             if changes is not None:
                 times, outbreak = run(jnp.where(count > 0, zero, NEVER))
             rows, fits = _in_rows(later_key, times - zero, count, made.rows, known.get("noise"))
-            end = jnp.inf if rows.is_over else zero + rows.ends[-1]
+            end = zero + (jnp.inf if rows.is_over else rows.ends[-1])
         is_counted = (outbreak.events.type == EventType.INFECTION) & (outbreak.events.time <= end)
         known["infected"] = 1.0 + is_counted.sum()
         known = {name: jnp.asarray(value, float) for name, value in known.items()}

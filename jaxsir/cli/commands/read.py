@@ -77,7 +77,7 @@ def _show_cases(source: str, incidence: Incidence, population: int | None, as_js
 
 def _incidence_of(cases: jaxsir.Cases) -> Incidence:
     shared = {name: getattr(cases, name) for name in Incidence._fields if hasattr(cases, name)}
-    return Incidence(**shared | ({} if cases.edges is None else {"resolution": None}))
+    return Incidence(**shared)._replace(resolution=None if cases.edges else cases.resolution)
 
 
 def _as_object(incidence: Incidence, population: int | None) -> dict[str, Any]:

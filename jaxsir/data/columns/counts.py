@@ -123,8 +123,8 @@ def _as_they_are(
             more = f", as are {len(blanks) - 1:,} more" if len(blanks) > 1 else ""
             raise InputError(
                 f'{table.place(blanks[0])}: the count is missing ("{field.cells[blanks[0]]}")'
-                f"{more}. If there were no cases, pass --blanks zero. If nobody counted, pass "
-                "--blanks unrecorded."
+                f"{more}. If nobody counted, pass --blanks unrecorded. If there were no cases, "
+                "pass --blanks zero."
             )
         counts = np.nan_to_num(counts)
         meaning = "no cases" if options.blanks == "zero" else "times when nobody counted"
@@ -136,7 +136,7 @@ def _as_they_are(
                 "earlier cases, take it off the latest of them with --falls backfill."
             )
         whole_counts(np.abs(counts), table.place)
-        counts, lowered = running_totals.backfilled(counts, series, table.place)
+        counts, lowered, _ = running_totals.backfilled(counts, series, table.place)
         warnings += lowered
     if says_prevalence(field.heading):
         warnings += (

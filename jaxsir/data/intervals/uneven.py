@@ -39,16 +39,8 @@ def edges_of(rows: Rows, until: float | None) -> tuple[np.ndarray, str]:
             f"The rows are unevenly spaced, and do not say what days they cover. {_SAY_RANGES}"
         )
         return np.append(times, reach + 1), unknown
-    ends, obstacle = times + rows.days[firsts], ""
-    is_overlap = np.append(ends[:-1] > times[1:], False)
-    is_overlap[times.searchsorted(rows.times[rows.times + rows.days != ends[_places(rows)]])] = True
-    for at in np.flatnonzero(is_overlap)[:1].tolist():
-        obstacle = f"The range in {rows.place(firsts[at])} overlaps another. Correct it."
-    return np.union1d(np.union1d(times, ends), [max(ends[-1], reach + 1)]), obstacle
-
-
-def _places(rows: Rows) -> np.ndarray:
-    return np.unique(rows.times, return_inverse=True)[1]
+    ends = times + rows.days[firsts]
+    return np.union1d(np.union1d(times, ends), [max(ends[-1], reach + 1)]), ""
 
 
 def _are_months(rows: Rows, months: np.ndarray) -> bool:
@@ -56,7 +48,7 @@ def _are_months(rows: Rows, months: np.ndarray) -> bool:
     if rows.days is None:
         return True
     lengths = ((months + 1).astype("M8[D]") - months.astype("M8[D]")) / DAY
-    return bool(np.all(rows.days == lengths[_places(rows)]))
+    return bool(np.all(rows.days == lengths[np.unique(rows.times, return_inverse=True)[1]]))
 
 
 def last_interval(until: float, edges: np.ndarray, rows: Rows) -> float:

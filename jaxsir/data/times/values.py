@@ -144,6 +144,7 @@ def _ranges(column: Column, cells: list[str], date_format: str | None, weeks: st
     for index in np.flatnonzero(stops < starts).tolist():
         raise column.fault(cells[index], "ends before it starts. Correct it.")
     is_open = np.isin(stops[stops > starts], starts).any()
+    is_open &= not np.isin(stops[stops > starts] + DAY, starts).any()
     days = (stops - starts) // DAY + (not is_open)
     order = np.argsort(starts, kind="stable")
     gaps = np.diff(starts[order]) // DAY

@@ -174,7 +174,7 @@ def _run(
     to_come, are_all_counted = counted.sum() - jnp.cumsum(counted), lost.sum() == jnp.cumsum(lost)
     most_removed = jnp.where(lost.any(), jnp.inf, _SPARE_CASES + _MOST_EXCESS * jnp.cumsum(counted))
     walk = Walk.of(rows, lost)
-    most_events = None if walk is None else runaway_events(self.model, counted)
+    most_events = runaway_events(self.model, counted)
     carries_outlook = rows.is_over or walk is not None
 
     def one_row(carry: _Carry) -> _Carry:

@@ -56,7 +56,7 @@ class _History(NamedTuple):
     times: _Times
     sources: Array
     exposure: Array
-    count: Array
+    total: Array
 
 
 @jax.tree_util.register_dataclass
@@ -120,9 +120,9 @@ class _Outbreak:
         return (levels * spent).sum(-1)
 
     def times(self, infected: Array, removed: Array) -> _Times:
-        clocks = map(self.clock, (infected, infected + self.latent, removed))
+        at, since, until = map(self.clock, (infected, infected + self.latent, removed))
         return _Times(
-            infected, removed, *clocks, self.changes.at(infected) / self.changes.levels[0]
+            infected, removed, at, since, until, self.changes.at(infected) / self.changes.levels[0]
         )
 
     def periods(self, stream: Array, count: int) -> Array:
@@ -156,7 +156,7 @@ class _Outbreak:
         Infections before `front` may yet gain a source. With none, the first infection needs none.
         """
         times, imports = history.times, self.known.get("imports")
-        sources, has_factor = history.sources, self.slots < history.count
+        sources, has_factor = history.sources, self.slots < history.total
         if front is None:
             has_factor &= self.slots != jnp.argmin(times.infected)
         else:
@@ -224,7 +224,7 @@ def _first(stream: Array, outbreak: _Outbreak, made: Histories) -> tuple[_Histor
         rough = outbreak.times(infected, rough.removed)
 
     def with_next(history: _History, case: tuple[Array, _Times]) -> tuple[_History, Any]:
-        history = outbreak.with_case(history, *case)._replace(count=case[0] + 1)
+        history = outbreak.with_case(history, *case)._replace(total=case[0] + 1)
         return history, (history.sources, history.exposure, outbreak.height(history, outbreak.end))
 
     _, (sources, exposures, heights) = lax.scan(with_next, empty, (slots, rough))
@@ -263,7 +263,7 @@ def _run(self: Histories, stream: Array, values: dict[str, Array]) -> Pass:
                 streams.substream(own, 1), new, front, later.min(1) > front
             )
             weights += more
-        is_used = slot < histories.count
+        is_used = slot < histories.total
         old = jax.tree.map(lambda each: each[:, slot], histories.times)
         new = jax.tree.map(lambda *pair: jnp.where(is_used, *pair), new, old)
         histories = jax.vmap(outbreak.with_case, (0, None, 0))(histories, slot, new)
@@ -274,29 +274,29 @@ def _run(self: Histories, stream: Array, values: dict[str, Array]) -> Pass:
         kept = _Carry(slot - 1, histories, heights, weights - mean, carry.total + mean)
 
         def renewed() -> _Carry:
-            chosen = jax.tree.map(lambda each: each[parents], (histories, heights))
-            return _Carry(kept.slot, *chosen, jnp.zeros(size), kept.total)
+            chosen = jax.tree.map(lambda each: each[parents], histories)
+            return _Carry(kept.slot, chosen, heights[parents], jnp.zeros(size), kept.total)
 
         is_uneven = jnp.exp(2 * kept.weights).mean() > 2
         return lax.cond(is_uneven, renewed, lambda: kept)
 
     histories, weights = _first(streams.substream(stream, _ROUGH), outbreak, self)
     heights, total = heights_of(histories, outbreak.end), weights.max()
-    first = _Carry(histories.count.max() - 1, histories, heights, weights - total, total)
+    first = _Carry(histories.total.max() - 1, histories, heights, weights - total, total)
     last = lax.while_loop(lambda c: (c.slot >= 0) & (c.total > -jnp.inf), one_case, first)
 
     weights = last.weights + heights_of(last.histories, None) - last.heights
     own = streams.substream(stream, _CHOICE)
     mean, (chosen,) = resampled(own, jnp.where(jnp.isnan(weights), -jnp.inf, weights), 1)
     history = jax.tree.map(lambda each: each[chosen], last.histories)
-    times, is_infected = history.times, outbreak.slots < history.count
+    times, is_infected = history.times, outbreak.slots < history.total
     infected = jnp.where(is_infected, times.infected, jnp.inf)
     own, beta = streams.substream(stream, _IMPORTS), times.factor * outbreak.changes.levels[0]
     outside = jnp.where(paths.were_imported(own, known, beta, history.sources), infected, jnp.inf)
     each = infected, jnp.minimum(infected + outbreak.latent, times.removed), times.removed, outside
     path = paths.counts_at_rows(self.model, self.rows, known, each)
     room = self.slots - outbreak.cases
-    is_crowded = (history.count - outbreak.cases > _CROWDED_FROM * room) & (
+    is_crowded = (history.total - outbreak.cases > _CROWDED_FROM * room) & (
         self.slots < outbreak.people
     )
     hidden = {"crowded": is_crowded, "infected": infected, "removed": times.removed}
