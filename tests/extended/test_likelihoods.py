@@ -76,8 +76,11 @@ def test_a_walk_in_the_particles_is_the_mean_over_its_steps(is_over):
     total = 0
     for first, second in np.ndindex(12, 12):
         betas = np.repeat(0.9 * np.exp(0.7 * np.cumsum([0, *steps[[first, second]]])), 2)
-        height = Equations(betas, 0.6).log_likelihood(counts, [1] * 6, is_over)
-        total += weights[first] * weights[second] * np.exp(height) / (2 * np.pi)
+        equations = Equations(betas, 0.6)
+        chance = equations.last_weights(counts, [1] * 6) @ (
+            (equations.infected == 0) | (not is_over)
+        )
+        total += weights[first] * weights[second] * chance / (2 * np.pi)
     assert_unbiased(found, np.log(total))
 
 

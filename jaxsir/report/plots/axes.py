@@ -61,11 +61,12 @@ def finish(ax: Axes, x_label: str, y_label: str | None) -> Axes:
 
 
 def legend_above(ax: Axes) -> Axes:
-    """Put the legend in a row over the axes, where it can hide nothing."""
+    """Put the legend over the axes, where it can hide nothing."""
     spacing = {"handlelength": 1.1, "handletextpad": 0.4, "columnspacing": 0.9}
     margins = {"borderpad": 0, "borderaxespad": 0.35}
+    columns = 8 if ax.figure.bbox.width > 5 * ax.figure.dpi else 4
     ax.legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=8, frameon=False, **spacing, **margins
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False, **spacing, **margins
     )
     return ax
 
