@@ -9,6 +9,8 @@ from jaxsir.report.plots import axes
 from jaxsir.report.plots.axes import CONTRAST, FAINT, Axes
 from jaxsir.report.plots.cases import bar_edges, plot_cases
 
+_FADED = 0.5
+
 
 def has_own_curve(fit: Fit) -> bool:
     """Whether the fit has a curve without a check's replicates."""
@@ -27,9 +29,13 @@ def draw_fitted(fit: Fit, check: Check | None, ax: Axes) -> Axes:
         times = check.curves.shifted + cases.resolution / 2
         runs = np.diff([each.searchsorted(edges) for each in times]) * cases.count / times.shape[1]
     if runs is not None:
-        is_seen = np.arange(len(edges) - 1) < edges.searchsorted(cases.end or np.inf)
-        middles, top = (edges[:-1] + edges[1:])[is_seen] / 2, ax.get_ylim()[1]
-        axes.band(ax, middles, runs[:, is_seen])
+        for bar in (each for each in ax.patches if each.get_alpha() is None):
+            bar.set_alpha(_FADED)
+        top = ax.get_ylim()[1]
+        axes.band(ax, edges, np.pad(runs, [(0, 0), (0, 1)], "edge"), "post")
+        # The median of small counts is mostly 0.
+        middles = (edges[:-1] + edges[1:]) / 2
+        ax.lines[-1].set(data=(middles, runs.mean(0)), drawstyle="default", label="Fitted")
         ax.set_ylim(0, max(top, min(1.05 * np.quantile(runs, 0.975, 0).max(), 2 * top)))
     _mark_changes(fit, ax)
     return axes.legend_above(ax)
