@@ -50,7 +50,13 @@ def with_unrecorded(cases: Cases, given: Any) -> Cases:
         if cases.end is not None and start >= cases.end:
             raise InputError(f"{text} is after --until. Leave it out.")
         _require_empty(cases, _within(cases.removal_times, start, stop, cases), text)
-    spans = [(start, min(stop, cases.end or np.inf)) for start, stop in spans]
+        if cases.edges is not None and cases.end is None and stop > cases.edges[-1]:
+            raise InputError(
+                f"{text} goes past the last row, so its intervals are not known. Add rows for "
+                "them with blank counts, and pass --blanks unrecorded."
+            )
+    end = np.inf if cases.end is None else cases.end
+    spans = [(start, min(stop, end)) for start, stop in spans]
     merged: list[tuple[float, float]] = []
     for start, stop in sorted({*cases.unrecorded, *spans}):
         if merged and start < merged[-1][1] + cases.resolution / 2:
@@ -69,6 +75,9 @@ def closures(cases: Cases, given: Any) -> list[Any]:
     """What `--closed` names, as weekdays and as [start, stop] spans."""
     items = listed(given)
     days = [weekday(item) for item in items]
+    for item in (item for item in items if isinstance(item, str) and not weekday(item)):
+        if any(map(weekday, re.findall("[A-Za-z]+", item))):
+            raise InputError(f"--closed is {quoted(item)}. List each weekday, as in Sat,Sun.")
     spans = _spans(cases, [i for i, day in zip(items, days, strict=True) if not day], "--closed")
     found: list[Any] = [*dict.fromkeys(filter(None, days)), *map(list, spans)]
     if found and cases.edges is not None:
@@ -78,7 +87,9 @@ def closures(cases: Cases, given: Any) -> list[Any]:
             "The times are numbers, so their weekdays are not known. List the closed ones, as in "
             "--closed 6,7,13,14."
         )
-    if any(days) and (cases.resolution != 1 or cases._clock.has_times_of_day):
+    if any(days) and cases._clock.has_times_of_day:
+        raise InputError("Weekdays in --closed need dates with no time of day. Take those off.")
+    if any(days) and cases.resolution != 1:
         raise InputError("Weekdays in --closed need a count for each date. Pass --resolution 1.")
     if set(days) >= set(WEEKDAYS):
         raise InputError("--closed names every day of the week. Leave some open.")

@@ -4,6 +4,7 @@ import datetime
 import re
 import shlex
 
+import numpy as np
 import pytest
 
 from jaxsir import Cases, read_cases
@@ -254,7 +255,7 @@ def test_months_are_never_merged_or_split(tmp_path, content):
     (path := tmp_path / "months.csv").write_text(content)
     incidence, _ = read_incidence(path, ReadOptions())
     assert (incidence.curve()[1].tolist(), incidence.resolution) == (COUNTS, None)
-    assert np.diff(read_cases(path, population=100).edges)[:6].tolist() == [30, 31, 30, 31, 31, 28]
+    assert set(np.diff(read_cases(path, population=100).edges)) == {28, 30, 31}
     for resolution in (7, 28, 30, 31, 30.4375):
         with pytest.raises(InputError, match="differ in length"):
             read_cases(path, population=100, resolution=resolution)

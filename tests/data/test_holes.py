@@ -62,3 +62,10 @@ def test_closed_weekdays_are_the_calendar_s(offset, days):
     closed = holes.closures(cases, ",".join(calendar.day_abbr[day] for day in days))
     times = (dates - cases.origin).astype(float)
     np.testing.assert_array_equal(holes.is_closed(cases, closed, times), is_closed)
+
+
+def test_an_unrecorded_span_ends_where_the_intervals_are_known_to():
+    cases = jaxsir.Cases([-6, -5], 50, until=-1)
+    assert holes.with_unrecorded(cases, "-3..4").unrecorded == ((-3, 0),)
+    with pytest.raises(ValueError, match="goes past the last row"):
+        holes.with_unrecorded(read(["2024-01", "2024-02"], [2, 5]), "2024-03..2024-12")

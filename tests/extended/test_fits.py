@@ -10,6 +10,9 @@ from scipy.linalg import expm
 
 import jaxsir
 from jaxsir.analysis.checking.advice import advice_for, command_with
+from jaxsir.analysis.checking.statistics import built_in, clustering
+from jaxsir.analysis.fit_options import FitOptions
+from jaxsir.analysis.observed.problem import problem_of
 from tests.extended.references import (
     CASES,
     CLOSED,
@@ -181,6 +184,7 @@ def test_the_commands_go_from_a_file_to_a_comparison_and_a_report(command, tmp_p
         ("--change-at estimate --prior change_time_1=Uniform(0,200)", "from 1 to 77"),
         ("--change-at 30 --sampler combined", "Only the exact or particle or augmented"),
         ("--closed Sat", "their weekdays are not known"),
+        ("--closed Sat-Sun", "List each weekday"),
         ("--closed 13", "covers 1 recorded case, the first at 13"),
         ("--unrecorded 10..21", "covers 2 recorded cases"),
         ("--unrecorded 9..3", "ends before it begins"),
@@ -194,19 +198,33 @@ def test_flags_that_cannot_work_are_refused_before_any_sampling(flags, cause, co
     assert (status, cause in errors) == (2, True), errors
 
 
+def test_a_change_that_is_moved_and_imports_that_stop_at_the_last_case_are_warned_of():
+    cases = jaxsir.Cases([0, 7, 14, 21], 50, counts=[1, 3, 2, 1], resolution=7)
+    moved, imports = problem_of(cases, FitOptions(change_at=[7, 20], imports=0.1)).data.warnings
+    assert "--change-at 20 is put back to 14. The next interval begins at 21" in moved
+    assert "--until T" in imports
+
+
+def test_months_are_checked_as_so_many_equal_intervals():
+    edges, times = (0, 31, 59, 90), np.array([0.0, 31, 31, 59, 121])
+    even = clustering(np.array([0.0, 1, 1, 2, 4]), 1, np.inf)
+    assert built_in(1, np.inf, edges)["clustering"](times) == even
+
+
 def test_a_failed_check_leads_to_flags_that_are_not_yet_in_use():
     days = np.arange("2024-03-04", "2024-03-30", dtype="M8[D]")
     cases = jaxsir.Cases(days, 500, counts=3 * np.is_busday(days))
     plain = {"period": "exponential"}
-    assert list(advice_for(cases, plain, ["clustering"])) == [
+    assert list(advice_for(cases, plain, {"clustering": True})) == [
         "--closed Sat,Sun",
         "--noise estimate",
     ]
     closed = plain | {"closed": ["Saturday"]}
-    assert list(advice_for(cases, closed, ["peak_time"])) == ["--change-at estimate"]
-    assert list(advice_for(cases, closed | {"change_at": [7.0]}, ["peak_time"])) == [
+    assert list(advice_for(cases, closed, {"peak_time": True})) == ["--change-at estimate"]
+    assert list(advice_for(cases, closed | {"change_at": [7.0]}, {"peak_time": True})) == [
         "--change-every 2"
     ]
+    assert "--noise estimate" not in advice_for(cases, closed, {"clustering": False})
     typed = "jaxsir forecast 'a b.csv' --until=9 --horizon 7 --change-at 3 --out=f.nc --json"
     assert (
         command_with(typed, "--change-every 2")

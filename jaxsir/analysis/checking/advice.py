@@ -25,20 +25,22 @@ _DROPPED = (
 )
 
 
-def advice_for(cases: Any, settings: dict[str, Any], failed: list[str]) -> dict[str, str]:
-    """By the flags to try, why. For a model file, there are none to try."""
+def advice_for(cases: Any, settings: dict[str, Any], failed: dict[str, bool]) -> dict[str, str]:
+    """By the flags to try, why, given whether the data were too high in each check that failed."""
     if not isinstance(cases, Cases):
         return {}
     found: dict[str, list[str]] = {}
     reasons = {}
-    for name in failed:
-        for flags, reason in list(_cures(cases, settings, name))[:2]:
+    for name, is_high in failed.items():
+        for flags, reason in list(_cures(cases, settings, name, is_high))[:2]:
             found.setdefault(flags, []).append(name)
             reasons[flags] = reason
     return {flags: f"For {', '.join(names)}: {reasons[flags]}" for flags, names in found.items()}
 
 
-def _cures(cases: Cases, settings: dict[str, Any], check: str) -> Iterator[tuple[str, str]]:
+def _cures(
+    cases: Cases, settings: dict[str, Any], check: str, is_high: bool
+) -> Iterator[tuple[str, str]]:
     """The likeliest first, and none that is in use or that this model could not take."""
     lacks = {
         name for name in ("imports", "noise", "closed", "change_every") if not settings.get(name)
@@ -51,17 +53,20 @@ def _cures(cases: Cases, settings: dict[str, Any], check: str) -> Iterator[tuple
             f"--closed {days}",
             "some days of every week have no cases, as if nobody recorded any.",
         )
-    if check == "longest_gap" and "imports" in lacks:
+    if check == "longest_gap" and is_high and "imports" in lacks:
         yield "--imports estimate", "a case after a long gap may have come from outside."
     if (
         check == "clustering"
+        and is_high
         and "noise" in lacks
         and cases.resolution
         and is_staged
         and not settings.get("latent")
     ):
         yield "--noise estimate", "reports may come in lumps."
-    span = float((cases.until or cases.removal_times[-1]) - cases.removal_times[0])
+    span = float(
+        (cases.removal_times[-1] if cases.until is None else cases.until) - cases.removal_times[0]
+    )
     if (
         check in _OF_SHAPE
         and not settings.get("change_at")
@@ -73,8 +78,10 @@ def _cures(cases: Cases, settings: dict[str, Any], check: str) -> Iterator[tuple
             "transmission may have changed. If you know when, give that time.",
         )
     elif "change_every" in lacks and span > 2 * cases.resolution:
-        yield f"--change-every {_spacing(cases, span):.10g}", "transmission may have drifted."
-    elif settings.get("period") == "exponential" and check != "clustering":
+        instead = " This takes the place of --change-at." * bool(settings.get("change_at"))
+        why = f"transmission may have drifted.{instead}"
+        yield f"--change-every {_spacing(cases, span):.10g}", why
+    elif settings.get("period") == "exponential" and not (check == "clustering" and is_high):
         yield (
             "--period gamma --shape 2",
             "infectious periods may vary less than exponential ones do.",

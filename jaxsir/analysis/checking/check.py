@@ -91,7 +91,7 @@ def check(
         return _check_of_series(key, fit, condition, statistics, int(replicates), _BUDGET * effort)
     data = since_first(cases)
     window = math.inf if cases.end is None else cases.end - cases.removal_times[0]
-    functions = _with_own(built_in(interval, window), statistics)
+    functions = _with_own(built_in(interval, window, cases.edges), statistics)
     if cases.end is None and fit._model.settings.get("imports"):
         # Imports never stop, so the replicates are cut off where the data end.
         del functions["duration"]
@@ -134,7 +134,8 @@ def check(
         warnings=fit.warnings + notes,
         seconds=seconds,
     )
-    return replace(result, advice=advice_for(cases, fit._model.settings, result.failed))
+    failed = {name: observed[name] > np.median(replicated[name]) for name in result.failed}
+    return replace(result, advice=advice_for(cases, fit._model.settings, failed))
 
 
 def _check_of_series(
@@ -202,6 +203,8 @@ def checked_request(
         )
     numbers = replicates * 12 * (min(cases.count, MOST_POINTS) + 200)
     machine.require_memory(8 * numbers, f"{replicates:,} replicates", "Ask for fewer.")
+    if cases.edges is not None and interval is not None:
+        raise InputError("These cases are counted in their own intervals. Leave out --interval.")
     if interval is None:
         return default_interval(cases)
     interval = float(one_number(interval, "The interval", positive))

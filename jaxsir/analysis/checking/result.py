@@ -85,7 +85,9 @@ def next_steps(check: Check, command: str | None) -> list[tuple[str, str]]:
     """Each reason to try another model, with the command or else the flags for it."""
     if check.failed and not check.advice:
         return [(_NO_FLAGS[check.observations is None], "")]
-    return [(why, command_with(command, flags)) for flags, why in check.advice.items()]
+    steps = [(why, flags, command_with(command, flags)) for flags, why in check.advice.items()]
+    again = " Fit the data again, with these flags too."
+    return [(why + again * (line == flags), line) for why, flags, line in steps]
 
 
 def advice_as_text(check: Check, command: str | None) -> str:
@@ -100,9 +102,10 @@ def as_text(check: Check, command: str | None = None) -> str:
     if check.failed:
         verdict = f"POOR FIT, with a p-value below {ALARM_LEVEL}: {', '.join(check.failed)}."
         verdict += f"\n\n{advice_as_text(check, command)}"
+    is_uneven = getattr(check.cases, "edges", None) is not None
+    intervals = "their own intervals" if is_uneven else f"intervals of {check.interval:.10g}"
     lines = [
-        f"Conditioned on {_CONDITIONS[check.condition]}: {check.selection}, "
-        f"counted in intervals of {check.interval:.10g}",
+        f"Conditioned on {_CONDITIONS[check.condition]}: {check.selection}, counted in {intervals}",
         f"Curve checks: {check.curve_selection or 'not made'}",
     ]
     if check.observations is not None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,8 @@ def since_first(cases: Cases) -> np.ndarray:
 def default_interval(cases: Cases) -> float:
     """A width to count removals in: the resolution, unless that is too fine for so few cases."""
     span = float(cases.removal_times[-1] - cases.removal_times[0])
+    if cases.edges is not None:
+        return cases.resolution
     if cases.resolution:
         most = np.clip(cases.count, _DEFAULT_INTERVALS, _MOST_INTERVALS)
         return cases.resolution * _round_up(max(1, span / cases.resolution / most))
@@ -42,16 +45,29 @@ def intervals_of(times: np.ndarray, interval: float) -> np.ndarray:
     return np.floor(times / interval + _SLACK)
 
 
-def built_in(interval: float, window: float) -> dict[str, Statistic]:
+def built_in(interval: float, window: float, edges: Any = None) -> dict[str, Statistic]:
     """The usual statistics, for removals observed for a time `window`, which may be infinite."""
+    rough = partial(clustering, interval=interval, window=window)
+    if edges is not None:
+        rough = partial(_clustering_between, np.subtract(edges, edges[0]), window)
     return {
         "final_size": len,
         "duration": lambda times: times[-1],
         "peak_count": lambda times: _peak(times, interval)[1],
         "peak_time": lambda times: interval * _peak(times, interval)[0],
         "longest_gap": lambda times: (times[1:] - times[:-1]).max(initial=0),
-        "clustering": partial(clustering, interval=interval, window=window),
+        "clustering": rough,
     }
+
+
+def _clustering_between(edges: np.ndarray, window: float, times: np.ndarray) -> float:
+    """For intervals that differ in length. Those after the last are as long as it."""
+
+    def numbers(values: Any) -> Any:
+        later = np.maximum(values - edges[-1], 0) / (edges[-1] - edges[-2])
+        return np.interp(values, edges, np.arange(len(edges))) + later
+
+    return clustering(numbers(times), 1, numbers(window))
 
 
 def _peak(times: np.ndarray, interval: float) -> tuple[float, int]:

@@ -124,7 +124,7 @@ def _require_same_data(fits: dict[str, Fit]) -> None:
         for part in (part for part in data if data[part] != other.get(part)):
             raise InputError(
                 f"{first} and {name} are fits of different data: they differ in {part}. Evidence "
-                "compares models only on the same data, so fit both with the same reading flags."
+                "compares models only on the same data."
             )
 
 

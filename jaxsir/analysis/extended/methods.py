@@ -65,7 +65,8 @@ def _is_complete(settings: Settings, rows: Rows, name: str) -> Iterator[str]:
         ("--noise", settings.noise is not None),
         ("--latent-rate", settings.latent_rate is not None),
         ("--method or --step", settings.method != "exact" or settings.step is not None),
-        ("unrecorded times, or an --until that is closed", lost.any()),
+        ("an --until on a closed day. Give the last open one", lost[-1] and bool(settings.closed)),
+        ("unrecorded times", lost.any()),
     ):
         if is_given:
             yield f"Only the {PARTICLE} sampler can fit {flag}."

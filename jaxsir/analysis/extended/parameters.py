@@ -120,6 +120,10 @@ def _extras(cases: Cases, settings: Settings, rows: Rows, given: dict[str, Any])
 
 
 def _within(name: str, given: Any, low: float, high: float) -> Any:
+    if name == CHANGE_TIME and isinstance(given, str) and "(" not in given:
+        raise InputError(
+            f"{name} is a number, of days from the first case. For a date, use --change-at."
+        )
     prior = checked_prior(given, name)
     is_held = isinstance(prior, float)
     least, most = (prior, prior) if is_held else map(float, support.bounds(prior))

@@ -1,6 +1,7 @@
 """A user's options for some cases, checked, and with every time put on the cases' clock."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -120,12 +121,29 @@ def _dates(cases: Cases, given: Any) -> list[float] | str | None:
             if cases.end is None:
                 cure = "If observation went on, say until when with --until T"
             raise InputError(
-                f"--change-at {item} is after the last time observed, so no case shows its "
-                f"effect. {cure}."
+                f"--change-at {item} is after the end of the cases that are fitted, so none shows "
+                f"its effect. {cure}."
             )
     if np.any(np.diff(times) <= 0):
         raise InputError("The times of --change-at must ascend, each in an interval of its own.")
     return times
+
+
+def doubts_of(cases: Cases, options: FitOptions, settings: Settings) -> Iterator[str]:
+    """Where the settings may not be what the user meant."""
+    times = settings.change_at if isinstance(settings.change_at, list) else []
+    for item, time in zip(holes.listed(options.change_at), times, strict=False):
+        if holes.time_of(cases, item, "--change-at") - time > 1e-6 * cases.resolution:
+            start, stop = (holes.shown(cases, each) for each in cases._interval_at(time))
+            yield (
+                f"Beta changes only between intervals, so --change-at {item} is put back to "
+                f"{start}. The next interval begins at {stop}."
+            )
+    if settings.imports is not None and cases.end is None:
+        yield (
+            "Imports are counted only up to the last case. If observation went on after it, say "
+            "until when with --until T, or their rate will be too high."
+        )
 
 
 def _spacing(cases: Cases, given: Any) -> float | None:

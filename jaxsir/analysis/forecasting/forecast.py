@@ -110,7 +110,8 @@ def forecast(
         horizon: How far past the end of observation to count removals, in the data's unit.
         threshold: A number infectious at once, such as the beds, whose passing is of interest.
         interval: The width of the intervals. By default it is the resolution, or a multiple of
-            it for a long horizon. The last interval stops at the horizon.
+            it for a long horizon, or else the last of unequal intervals.
+            The last interval stops at the horizon.
         scenario: Factors by which beta might be multiplied from the end of observation. Each gives
             one of `scenarios`, from the same draws and the same random numbers.
 
@@ -216,6 +217,8 @@ def checked_request(
     horizon = float(one_number(horizon, "The horizon", positive))
     if interval is not None:
         width = float(one_number(interval, "The interval", positive))
+    elif isinstance(cases, Cases) and cases.edges is not None and cases.until is not None:
+        width = cases.end - cases.until
     elif cases.resolution:
         width = cases.resolution * math.ceil(horizon / cases.resolution / _DEFAULT_MOST_INTERVALS)
     else:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsir.analysis.estimation.result import Estimate
 from jaxsir.analysis.extended import methods, parameters, schedule
 from jaxsir.analysis.extended.methods import AUGMENTED, EXACT, FIRST_PARTICLES, PARTICLE
-from jaxsir.analysis.extended.settings import Settings, settings_of
+from jaxsir.analysis.extended.settings import Settings, doubts_of, settings_of
 from jaxsir.analysis.fit_options import EXTENSIONS, FitOptions
 from jaxsir.data import holes
 from jaxsir.data.cases import Cases
@@ -96,7 +96,9 @@ def problem_of(data: Any, options: FitOptions) -> Problem:
         raise InputError("A particle fit has no infection times. Its hidden counts are in states.")
     if options.model is None and isinstance(data, Cases):
         data = holes.with_unrecorded(data, options.unrecorded)
-        return problem_for(data, settings_of(data, options), options.period, options.priors)
+        settings = settings_of(data, options)
+        doubts = dict.fromkeys([*data.warnings, *doubts_of(data, options, settings)])
+        return problem_for(data._with(warnings=doubts), settings, options.period, options.priors)
     if options.model is None and not isinstance(data, Observations):
         raise InputError("cases must come from jaxsir.read_cases or jaxsir.read_observations.")
     if options.sampler not in ("auto", PARTICLE):
@@ -106,8 +108,8 @@ def problem_of(data: Any, options: FitOptions) -> Problem:
     require_sound(model, rows.ends)
     particles = FIRST_PARTICLES if options.particles is None else options.particles
     made = filter_of(model, rows, particles, options.method or "exact", options.step)
-    settings = {"method": made.method.name, "step": options.step and float(options.step)}
-    return Problem(data, model, made, {}, options.particles is not None, settings)
+    chosen = {"method": made.method.name, "step": options.step and float(options.step)}
+    return Problem(data, model, made, {}, options.particles is not None, chosen)
 
 
 def problem_for(cases: Cases, settings: Settings, period: Any, priors: Any) -> Problem:

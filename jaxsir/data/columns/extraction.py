@@ -40,7 +40,8 @@ def record_of(whole: Table, options: ReadOptions) -> Record:
     if {"ending", "ended", "end"} & set(words(parts.times.heading)) and times.days is None:
         warnings += (
             f"The times in column {parts.times} are taken as the start of each interval. If "
-            "they are its end, the estimates hold, but reported dates are late by the difference.",
+            "they are its end, the estimates hold, but reported dates are late by the difference. "
+            "Then give a flag such as --change-at the time in the row that it should begin with.",
         )
     known = np.flatnonzero(~np.isnan(found.counts))
     return record._replace(

@@ -35,7 +35,7 @@ def _statistics(check: Check, unit: str) -> list[Html]:
         f"the range given. p is the chance of a value as extreme: below {ALARM_LEVEL} the check "
         f"fails, and below {DOUBTFUL_LEVEL} it is borderline."
     )
-    if check.observations is None:
+    if check.observations is None and check.cases.edges is None:
         reading += f" Cases are counted in intervals of {span(check.interval, unit)}"
         reading += f"{f', and times are in {unit}' * (unit != UNNAMED_UNIT)}."
     return [tag("p", introduction), note(reading), _panels(check, names)]

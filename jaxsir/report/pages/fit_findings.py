@@ -93,7 +93,7 @@ def _alerts(fit: Fit, check: Check | None, warnings: int, command: str | None) -
         rest = "The figures below describe that model, and may mislead about the outbreak."
         yield alert("poor", "The model fits these data poorly.", rest)
         for why, line in next_steps(check, command):
-            yield from [tag("p", why, " Try:" * bool(line)), *[to_paste(line)] * bool(line)]
+            yield from [tag("p", why), *[to_paste(line)] * bool(line)]
     if warnings:
         yield see_warnings(warnings)
 

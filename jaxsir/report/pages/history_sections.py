@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from jaxsir.analysis.checking.result import Check
+from jaxsir.analysis.checking.statistics import default_interval
 from jaxsir.analysis.fitting.result import Fit
 from jaxsir.analysis.summary import describe
 from jaxsir.numerics.wording import counted, span
 from jaxsir.report.pages import figures
 from jaxsir.report.pages.markup import Html, Section, headline, note, table
-from jaxsir.report.plots.cases import bar_width
 from jaxsir.report.plots.history import draw_fitted, has_own_curve, plot_reproduction
 from jaxsir.report.words import estimate, median_and_range, percent, when
 
@@ -21,7 +21,11 @@ _MOST_ROWS = 16
 def cases_section(fit: Fit, check: Check | None, unit: str) -> Section:
     """The data, under the fitted curve if there is one."""
     cases = fit.cases
-    width = "their own intervals" if cases.edges else f"intervals of {span(bar_width(cases), unit)}"
+    width = (
+        "their own intervals"
+        if cases.edges
+        else f"intervals of {span(default_interval(cases), unit)}"
+    )
     caption = f"Cases by time of removal, in {width}."
     if has_own_curve(fit):
         caption += " The line and bands are the counts that the fitted hidden cases would give."

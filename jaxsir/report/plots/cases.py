@@ -19,7 +19,7 @@ _QUANTITIES = ("total", "removals", "infectious")
 def plot_cases(cases: Cases, ax: Axes) -> Axes:
     """The epidemic curve: removals in each interval. x is on the clock of `removal_times`."""
     axes.require(cases, Cases, ax)
-    width, first, edges = bar_width(cases), cases.removal_times[0], bar_edges(cases)
+    width, first, edges = default_interval(cases), cases.removal_times[0], bar_edges(cases)
     counts = np.bincount(intervals_of(since_first(cases), width).astype(int))
     if cases.edges is not None:
         counts = np.histogram(cases.removal_times, edges)[0]
@@ -39,14 +39,9 @@ def plot_cases(cases: Cases, ax: Axes) -> Axes:
     return axes.finish(ax, x_label, "Cases" if cases.edges else _per(cases, width))
 
 
-def bar_width(cases: Cases) -> float:
-    """That of the bars of the epidemic curve, unless the intervals differ."""
-    return cases.resolution if cases.edges else default_interval(cases)
-
-
 def bar_edges(cases: Cases) -> np.ndarray:
     """Those of the bars, to the last case or, if that is not far, to the end of observation."""
-    first, width = cases.removal_times[0], bar_width(cases)
+    first, width = cases.removal_times[0], default_interval(cases)
     if cases.edges is not None:
         edges = np.array(cases.edges)
         return edges[edges <= (cases.end or cases._interval_at(cases.removal_times[-1])[1])]
