@@ -165,20 +165,29 @@ def _terms(table: Array, across: Crossing, terms: Array, rows: Any) -> tuple[Arr
         max(map(abs, across.flows)),
     )
 
-    def add(term: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        source, target, terms = carry
-
-        def row(first: Any, size: int) -> Array:
-            return birth_process.flowed(source, across.flows, first, size) * (
-                1 / term.astype(float)
+    def add(term: Array, source: Array, target: Array, terms: Array) -> tuple[Array, Array]:
+        def fill(first: Any, size: int, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
+            values = birth_process.flowed(source, across.flows, first, size)
+            values *= 1 / term.astype(float)
+            target = birth_process.written(buffers[0], values, first + margin)
+            values = birth_process.stretch(target, first + margin, size)[None]
+            place = term, jnp.asarray(first, term.dtype)
+            return target, lax.dynamic_update_slice(
+                buffers[1], values, place, allow_negative_indices=False
             )
 
-        target = birth_process.by_rows(row, target, margin, rows)
-        return target, source, put(terms, term, target[margin:-margin])
+        return birth_process.by_rows(fill, (target, terms), len(table), margin, rows)
+
+    # Two at a time, since to swap the buffers would copy them.
+    def add_two(pair: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        even, odd, terms = carry
+        odd, terms = add(2 * pair + 1, even, odd, terms)
+        even, terms = add(2 * pair + 2, odd, even, terms)
+        return even, odd, terms
 
     padded = jnp.pad(table, margin)
     first = padded, jnp.zeros_like(padded), put(terms, 0, table)
-    return lax.fori_loop(1, last + 1, add, first)[2], last
+    return lax.fori_loop(jnp.int32(0), last // 2, add_two, first)[2], last
 
 
 def _source(terms: Array, term: Array, across: Crossing, cell: Array, uniform: Array) -> Array:

@@ -263,19 +263,22 @@ def stretch(values: Array, first: Any, size: int) -> Array:
     return lax.dynamic_slice_in_dim(values, first, size, allow_negative_indices=False)
 
 
+def written(target: Array, values: Array, first: Any) -> Array:
+    """With these values from the `first` entry on."""
+    return lax.dynamic_update_slice_in_dim(target, values, first, 0, allow_negative_indices=False)
+
+
 def by_rows(
-    row: Callable[[Any, int], Array], target: Array, margin: int, rows: Array | None
-) -> Array:
-    """Fill a padded array with `row(first, size)`: whole, or in so many rows of `margin` each."""
-
-    def write(first: Any, size: int, target: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(
-            target, row(first, size), first + margin, 0, allow_negative_indices=False
-        )
-
+    fill: Callable[[Any, int, Carried], Carried],
+    carried: Carried,
+    cells: int,
+    width: int,
+    rows: Array | None,
+) -> Carried:
+    """Call `fill(first, size, carried)` on all of a flat table, or on each of its first `rows`."""
     if rows is None:
-        return write(0, len(target) - 2 * margin, target)
-    return lax.fori_loop(jnp.int32(0), rows, lambda k, t: write(k * margin, margin, t), target)
+        return fill(0, cells, carried)
+    return lax.fori_loop(jnp.int32(0), rows, lambda k, each: fill(k * width, width, each), carried)
 
 
 def series(weights: Array, flows: Flows, jumps: Array, rows: Array | None = None) -> Array:
@@ -287,10 +290,11 @@ def series(weights: Array, flows: Flows, jumps: Array, rows: Array | None = None
     margin = max(map(abs, flows))
 
     def add_term(term: Array, source: Array, target: Array) -> Array:
-        def row(first: Any, size: int) -> Array:
-            return stretch(weights, first, size) + flowed(source, flows, first, size) * (1 / term)
+        def fill(first: Any, size: int, target: Array) -> Array:
+            values = stretch(weights, first, size) + flowed(source, flows, first, size) * (1 / term)
+            return written(target, values, first + margin)
 
-        return by_rows(row, target, margin, rows)
+        return by_rows(fill, target, len(weights), margin, rows)
 
     def add_two(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         term, even, odd = carry

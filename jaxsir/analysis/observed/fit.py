@@ -95,7 +95,8 @@ def fit_by_particles(key: Array, problem: Problem, options: FitOptions, seed: in
             found = search.searched(keys, problem, tuning, options.progress)
             found = search.with_variance(keys, found, _VARIANCE)
             run = _warmed_up(_started(keys, found, chains, seed), warmup, options.progress)
-            if not _crowded(run.kept):
+            # The chains start far out, where the posterior need have no weight.
+            if not _crowded(run.kept, warmup // 2):
                 break
             problem, tuning = run.runner.problem, run.tuning
             problem = problem.with_room_for(3 * problem.filter.room - 2 * problem.data.count)  # type: ignore[union-attr]
@@ -147,9 +148,10 @@ def _warmed_up(run: Run, warmup: int, progress: bool | None) -> Run:
     return run
 
 
-def _crowded(kept: Steps | None) -> float:
-    """The share of these draws that came near to filling the room made for hidden cases."""
-    return 0.0 if kept is None else float(np.mean(kept.states.hidden.get("crowded", 0)))
+def _crowded(kept: Steps | None, first: int = 0) -> float:
+    """The share of the draws from the `first` on that nearly filled the room for hidden cases."""
+    flags = None if kept is None else kept.states.hidden.get("crowded")
+    return 0.0 if flags is None else float(np.mean(flags[:, first:]))
 
 
 def _unjudged(draws: dict[str, np.ndarray], held: set[str], problem: Problem) -> set[str]:
