@@ -116,6 +116,12 @@ def test_any_text_file_reads_back(file):
     assert_reads_back(io.BytesIO(data), options, cases)
 
 
+def test_quoted_names_do_not_make_single_spaces_look_like_aligned_columns():
+    text = 'name "onset date" age\n"Li, Bo" 2000/01/01 1\n"Ann Lee" 2000/01/03 0\n'
+    cases = Cases(np.array(["2000-01-01", "2000-01-03"], "M8[D]"), POPULATION)
+    assert_reads_back(io.BytesIO(text.encode()), {}, cases)
+
+
 @settings(max_examples=30)
 @given(sheets())
 def test_any_workbook_reads_back(sheet):

@@ -12,6 +12,7 @@ _MARKS = ("\t", ";", "|", ",", SPACE)
 _QUOTED = re.compile(r'"[^"]*"')
 _WORD = re.compile(r'"(?:[^"]|"")*"(?!\S)|\S+')
 _PHRASE = re.compile(r'"(?:[^"]|"")*"(?!\S)|\S+(?: \S+)*')
+_GAP = re.compile(r"\S(?! \S)\s+\S")
 _DECIMAL_LIST_ROW = re.compile(r"[+-]?\d+(,\d+(e[+-]?\d+)?)?|inf|na", re.IGNORECASE)
 _MOST_WORDS_IN_A_DATE = 7
 _LONGEST_JUDGED = 2_000
@@ -43,7 +44,10 @@ def split_at_spaces(lines: list[str], date_format: str | None) -> list[list[str]
     sample = spread([line for line in lines if line.strip()])
     by_phrase = [_PHRASE.findall(line) for line in sample]
     width = len(by_phrase[-1])
-    is_aligned = width > 1 and sum(len(cells) == width for cells in by_phrase) > len(sample) / 2
+    # A quoted cell ends a phrase too, so only a wider gap shows that the columns are aligned.
+    has_gaps = any(_GAP.search(_QUOTED.sub("x", line)) for line in sample)
+    is_aligned = has_gaps and width > 1
+    is_aligned &= sum(len(cells) == width for cells in by_phrase) > len(sample) / 2
     hides_numbers = any(
         re.fullmatch(r"[\d.,+-]+( ([\d.,+-]+|inf))+", cell, re.IGNORECASE)
         for cells in by_phrase
