@@ -137,7 +137,9 @@ def _warmed_up(run: Run, warmup: int, progress: bool | None) -> Run:
     particles = run.runner.problem.filter.particles
     label = "Warming up" + f", with {particles:,} particles" * (particles > 1)
     run = in_slices(run, Run.advanced, warmup // 2, label, progress)
-    is_poor = run.kept is not None and run.kept.info.acceptance.mean() < _GOOD_ACCEPTANCE
+    # The noise alone holds a perfect proposal to erfc(sd / 2), and a walk would do no better.
+    enough = min(_GOOD_ACCEPTANCE, math.erfc(math.sqrt(run.variance) / 2) / 4)
+    is_poor = run.kept is not None and run.kept.info.acceptance.mean() < enough
     run = replace(run, tuning=run.tuning._replace(walk_share=_WALK_SHARES[bool(is_poor)]))
     steps = (warmup - warmup // 2) * (6 if is_poor else 1)
     run = in_slices(run, Run.advanced, steps, label, progress and None)

@@ -28,7 +28,7 @@ _MOST_ROUNDS, _REPEATS = 40, 48
 _MOST_WORK = 2**22
 # Beyond this, the variance says little of what it would be with more particles.
 _USABLE_VARIANCE = 3.0
-_NOTABLE_FAILURES = 0.2
+_NOTABLE_FAILURES, _SETTLING_POWER = 0.2, 0.6
 _GUESS_SPREAD = 1.0
 _PRIOR_DRAWS = 2_000
 
@@ -82,7 +82,7 @@ def searched(
     """A proposal that suits the likelihood times `log_prior`, which by default is the model's."""
     runner, size = Runner(problem), len(tuning.centre)
     tuning = jax.tree.map(lambda part: np.asarray(part, runner.blank.point.dtype), tuning)
-    count, best, stalled, settled = max(192, 48 * size) if size else 0, (-1, -np.inf), 0, 0
+    count, best, stalled, settled = max(192, 48 * size) if size else 0, (-1, -np.inf), 0, 0.0
     failed: Any = None
     label = "Compiling, and searching for the values that fit"
     with progress_bar(label, 0, progress):
@@ -94,7 +94,8 @@ def searched(
                 if log_prior is not None:
                     priors = np.where(np.isfinite(priors), log_prior(info.point), -np.inf)
                 tuning, power = jax.device_get(improved(info, priors, tuning))
-                settled = settled + 1 if power == 1 else 0
+                # A noisy filter keeps the power under 1 however good the proposal is.
+                settled = settled + power if power > _SETTLING_POWER else 0
                 level = _level(info.rows, info.so_far)
                 has_gained = level[0] > best[0] or level[1] > best[1] + 0.5
                 best, stalled = max(best, level), 0 if has_gained else stalled + 1
