@@ -1,8 +1,11 @@
 """Fits with changes, imports and holes, and all that follows from one."""
 
 import json
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -12,7 +15,11 @@ import jaxsir
 from jaxsir.analysis.checking.advice import advice_for, command_with
 from jaxsir.analysis.checking.statistics import built_in, clustering
 from jaxsir.analysis.fit_options import FitOptions
+from jaxsir.analysis.observed.chains import Keys, Runner
 from jaxsir.analysis.observed.problem import problem_of
+from jaxsir.analysis.observed.search import with_wide_band
+from jaxsir.mcmc import ParticleTuning
+from jaxsir.models.observed.course import Course
 from tests.extended.references import (
     CASES,
     CLOSED,
@@ -127,6 +134,37 @@ def test_a_forecast_lets_beta_go_on_wandering(options):
         last = weights[first] * weights[second] * each.last_weights([1, 0], [1, 1])
         mean += last @ (each.states[:, 0] - later @ each.states[:, 0]), last.sum()
     assert_mean(draws, mean[0] / mean[1], slack=Z * draws.std() / np.sqrt(len(draws)))
+
+
+@pytest.mark.thorough
+def test_a_band_that_cuts_off_a_large_count_after_closed_days_is_seen_and_widened(x64):
+    counts = [1, 2, 3, 5, 9, 0, 0, 70, 25, 20, 15, 10, 0, 0, 12, 2, 1]
+    cases, rates = jaxsir.Cases(np.arange(17), 220, counts=counts), {"beta": 0.9, "gamma": 0.35}
+    problem = problem_of(cases, FitOptions(closed="5..6,12..13", priors=rates, sampler="exact"))
+    assert problem.filter.sizes.band == cases.count
+    sizes, keys, point = problem.filter.sizes._replace(band=112), Keys(KEY), np.zeros((1, 0))
+    narrow = Runner(replace(problem, filter=replace(problem.filter, sizes=sizes)))
+    still = ParticleTuning(point[0], np.zeros((0, 0)), 0.0)
+    states = narrow.advance(keys.take(20), still, narrow.blanks(20), 0, 1).states
+    assert states.hidden["crowded"].mean() > 0.5
+    assert with_wide_band(keys, narrow, point).problem.filter.sizes.band == cases.count
+
+
+@pytest.mark.long
+def test_the_evidence_of_large_counts_is_that_of_quadrature(x64):
+    counts, beta = [2, 10, 40, 95, 90, 50, 18, 6, 2], np.linspace(0.25, 0.55, 25)
+    cases = jaxsir.Cases(7 * np.arange(9), 400, counts=counts)
+    fit = jaxsir.fit(KEY, cases, priors={"beta": "Gamma(2, 4)", "gamma": 0.2}, draws=100)
+    height = partial(jaxsir.likelihood.marginal_log_likelihood, cases.removal_times, 400)
+    heights = jax.lax.map(lambda each: height(beta=each, gamma=0.2, resolution=7), beta)
+    expected = np.log(np.trapezoid(np.exp(heights) * 16 * beta * np.exp(-4 * beta), beta))
+    found = jaxsir.compare(KEY, [fit, fit], checks=False).models[0]
+    assert abs(found["log_evidence"] - expected) < Z * found["log_evidence_error"]
+
+
+def test_a_held_change_time_on_a_fine_grid_is_not_put_an_interval_early(x64):
+    course = Course(0.1 * np.arange(1, 6), 0.0, "estimate")
+    assert course.changes({"change_time_1": 0.3, "change_1": 2.0})[0][0] == pytest.approx(0.3)
 
 
 def test_a_fit_in_format_2_opens():

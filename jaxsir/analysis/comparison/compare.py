@@ -111,7 +111,7 @@ def compare(
     best = max(found, key=lambda name: found[name].log)
     if failed[best]:
         doubts.append(f"{best} is the best of these, but it fails checks, so none may be right.")
-    doubts += [*_on_priors(named, found, best), *_on_errors(named, found)]
+    doubts += [*_on_priors(named, found, best), *_on_endings(named), *_on_errors(named, found)]
     warn_of(doubts)
     return Comparison(models=models, warnings=doubts, seconds=seconds)
 
@@ -163,6 +163,18 @@ def _on_priors(fits: dict[str, Fit], found: dict[str, Evidence], best: str) -> I
                 f"values that fit, and {best} does not share it. One about those values would add "
                 f"some {sum(vague.values()):.0f} to the log evidence. Give both priors that you "
                 "believe, with --prior, and fit again."
+            )
+
+
+def _on_endings(fits: dict[str, Fit]) -> Iterator[str]:
+    for name, fit in fits.items():
+        settings = fit._model.settings
+        misses_some = settings.get("reported") not in (None, 1) or settings.get("noise")
+        if settings.get("imports") and misses_some and fit.cases.end is None:
+            yield (
+                f"With imports, {name} takes nobody to be infected after the last case, though "
+                "some might go unrecorded. That lowers its evidence beside a model with none. For "
+                "a fair comparison, give all the fits the same --until T."
             )
 
 

@@ -55,7 +55,8 @@ def evidence_of(key: Array, fit: Fit) -> Evidence:
     with jax.enable_x64(problem.is_wide):
         none = ParticleTuning(np.zeros(size), np.zeros((size, size)), 0.0)
         centre, scale, _ = jax.device_get(fitted(points, np.ones(len(points)), none))
-        tuning, runner = ParticleTuning(centre, _WIDENING * scale, 0.0), Runner(problem)
+        tuning = ParticleTuning(centre, _WIDENING * scale, 0.0)
+        runner = search.with_wide_band(keys, Runner(problem), points)
         found = search.Found(runner, tuning, search.variance_at(keys, runner, tuning))
         runner = search.with_variance(keys, found, _VARIANCE).runner
         most = np.clip(_MOST_WORK / runner.problem.filter.work, _FEWEST_POINTS, _MOST_POINTS)

@@ -19,6 +19,8 @@ from jaxsir.models.observed.course import CHANGE_TIME, WALK
 from jaxsir.simulation.results import Save
 
 _COUNTERFACTUALS = 2_000
+# In mean periods. Those infectious at the ends of a longer row say little of its count.
+_LONGEST_ROW = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,7 @@ class Drawn:
         else:
             factors = np.stack([self.known[name] for name in course.factor_names], 1)
         if course.kind == ESTIMATE:
-            places = times.searchsorted(self.known[CHANGE_TIME] - self.origin, "right") - 1
+            places = times.searchsorted(course.elapsed(self.known[CHANGE_TIME]), "right") - 1
             times = times[np.maximum(places, 0)][:, None]
         return np.broadcast_to(times, factors.shape), factors
 
@@ -160,7 +162,8 @@ class Drawn:
                 known["R0"][:, None] * self.factors_at(np.maximum(rows.starts, 0)) * share
             )
             reproduction = reproduction.reshape(shape)[..., kept]
-        if settings.sampler != methods.AUGMENTED and not rows.is_pinned:
+        are_short = np.median(rows.lengths) < _LONGEST_ROW * np.median(known["mean_period"])
+        if settings.sampler != methods.AUGMENTED and not rows.is_pinned and are_short:
             expected = self._expected_counts()
         is_dated = rows.course is not None and rows.course.kind != WALK
         times = self.origin + changes[0] if is_dated else np.zeros((1, 0))

@@ -26,7 +26,7 @@ FIRST_PARTICLES = 256
 _MOST_STAGES = 20
 # Only a filter carries a walk in its particles. The others have a parameter for each step.
 _MOST_STEPS, _MOST_HISTORIES = 24, 2_000
-_FIRST_BAND = 128
+_LEAST_BAND = 128
 # Measured: beyond these, a filter gives more effective draws in a second.
 _EXACT_PAYS_TO, _AUGMENTED_PAYS_TO = 3e7, 80
 
@@ -42,7 +42,7 @@ def sampler_for(cases: Cases, settings: Settings, rows: Rows) -> str:
         raise InputError(f"{obstacles[AUGMENTED]} {obstacles[PARTICLE]}")
     if settings.sampler == "auto":
         counts = np.nan_to_num(rows.values)
-        work = np.sum((counts + 1) * (60 + 6 * counts)) * _FIRST_BAND
+        work = np.sum((counts + 1) * (60 + 6 * counts)) * _first_band(cases, rows)
         is_plain = settings.particles is None and settings.change_every is None
         pays = {
             EXACT: is_plain and work < _EXACT_PAYS_TO,
@@ -56,6 +56,12 @@ def sampler_for(cases: Cases, settings: Settings, rows: Rows) -> str:
         )
         raise InputError(f"{why} Leave out --sampler.")
     return settings.sampler
+
+
+def _first_band(cases: Cases, rows: Rows) -> int:
+    """It must hold the number infected at both ends of the fullest interval."""
+    band = _LEAST_BAND + 64 * (int(np.nanmax(rows.values)) // 24)
+    return min(band, cases.count if cases.end is None else cases.population)
 
 
 def _is_complete(settings: Settings, rows: Rows, name: str) -> Iterator[str]:
@@ -130,8 +136,8 @@ def likelihood_of(
         return filter_of(model, rows, particles, settings.method, settings.step)
     infected = cases.count if cases.end is None else max(hidden_case_limit.first(cases), 2)
     if settings.sampler == EXACT:
-        fullest = int(np.nanmax(rows.values))
-        return Recursion(model, rows, Sizes(infected, min(infected, _FIRST_BAND), fullest))
+        band = min(infected, _first_band(cases, rows))
+        return Recursion(model, rows, Sizes(infected, band, int(np.nanmax(rows.values))))
     particles = whole_number(particles, "particles", 1, MOST_PARTICLES)
     what = f"The histories of {particles:,} particles"
     machine.require_memory(256 * particles * infected, what, "Ask for fewer.")

@@ -95,11 +95,9 @@ def fit_by_particles(key: Array, problem: Problem, options: FitOptions, seed: in
             found = search.searched(keys, problem, tuning, options.progress)
             found = search.with_variance(keys, found, _VARIANCE)
             run = _warmed_up(_started(keys, found, chains, seed), warmup, options.progress)
-            # The chains start far out, where the posterior need have no weight.
-            if not _crowded(run.kept, warmup // 2):
+            problem, tuning = _with_enough_room(keys, run, warmup // 2), run.tuning
+            if problem is run.runner.problem:
                 break
-            problem, tuning = run.runner.problem, run.tuning
-            problem = problem.with_room_for(3 * problem.filter.room - 2 * problem.data.count)  # type: ignore[union-attr]
         run = replace(run, kept=None)
     made = run.runner.problem.filter
     most = _MOST_WORK / (made.work * chains)
@@ -148,6 +146,15 @@ def _warmed_up(run: Run, warmup: int, progress: bool | None) -> Run:
         learnt = jax.device_get(fitted(points, np.ones(len(points)), run.tuning))
         run = replace(run, tuning=learnt._replace(scale=1.1 * learnt.scale))
     return run
+
+
+def _with_enough_room(keys: Keys, run: Run, first: int) -> Problem:
+    """The run's problem, or a roomier one. Before the `first` draw, chains may still be far out."""
+    problem = run.runner.problem
+    if _crowded(run.kept, first):
+        return problem.with_room_for(3 * problem.filter.room - 2 * problem.data.count)  # type: ignore[union-attr]
+    points = run.states.point if run.kept is None else np.vstack(run.kept.states.point[:, first:])
+    return search.with_wide_band(keys, run.runner, points).problem
 
 
 def _crowded(kept: Steps | None, first: int = 0) -> float:

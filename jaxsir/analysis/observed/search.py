@@ -8,11 +8,13 @@ no harm.
 import math
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxsir.analysis.extended.methods import EXACT
 from jaxsir.analysis.observed.chains import Keys, Runner
 from jaxsir.analysis.observed.failures import on_failure
 from jaxsir.analysis.observed.problem import Problem
@@ -31,6 +33,8 @@ _USABLE_VARIANCE = 3.0
 _NOTABLE_FAILURES, _SETTLING_POWER = 0.2, 0.6
 _GUESS_SPREAD = 1.0
 _PRIOR_DRAWS = 2_000
+# The mean loss in the log likelihood, at so many points, that a band may cause.
+_BAND_TOLERANCE, _BAND_TRIALS = 0.002, 64
 
 _log_prior = jax.jit(lambda space, points: space.log_density(points.T))
 _point = jax.jit(Space.point)
@@ -135,6 +139,20 @@ def with_variance(keys: Keys, found: Found, wanted: float, fewest: int = 1) -> F
         found = Found(runner, tuning, variance_at(keys, runner, tuning))
         if found.variance < 2 * wanted or particles < now:
             return found
+
+
+def with_wide_band(keys: Keys, runner: Runner, points: np.ndarray) -> Runner:
+    """`runner` or, if the exact likelihood's band cuts off weight at some points, a wider one."""
+    points = points[:: math.ceil(len(points) / _BAND_TRIALS)]
+    while (made := runner.problem.filter).sampler == EXACT and made.sizes.band < made.room:
+        wider = runner.problem.with_room_for(made.room)
+        pathless = Runner(replace(wider, filter=replace(wider.filter, keeps_path=False)))
+        before, after = (e.repeated(keys, points, 1).log_likelihood for e in (runner, pathless))
+        is_possible = np.isfinite(after)
+        if np.sum(after[is_possible] - before[is_possible]) <= _BAND_TOLERANCE * len(points):
+            break
+        runner = Runner(wider)
+    return runner
 
 
 def _affordable(problem: Problem, particles: int) -> int:

@@ -176,6 +176,7 @@ def _run(
     walk = Walk.of(rows, lost)
     most_events = runaway_events(self.model, counted)
     carries_outlook = rows.is_over or walk is not None
+    has_noise = rows.width is not None and is_noisy(swarm)
 
     def one_row(carry: _Carry) -> _Carry:
         row, own = carry.row, streams.substream(streams.substream(stream, _ROWS), carry.row)
@@ -192,12 +193,14 @@ def _run(
         moving = streams.substream(own, _MOVE)
         if self.is_guided:
             moved = swarm.towards(moving, carry.counts, wanted, length, going, rows.is_pinned)
+        elif has_noise and self.method.name == "exact":
+            moved = swarm.near(moving, carry.counts, wanted[0], length, going)
         else:
             moved = swarm.freely(moving, carry.counts, start, length, going)
         density = total_of(swarm.log_densities(moved.counts, end, wanted))
         density = computed_once(jnp.where(moved.log_weights > -jnp.inf, density, 0))
         failure = jnp.where(density < jnp.inf, moved.status, Status.INVALID).max()
-        if rows.width is not None and is_noisy(swarm):
+        if has_noise:
             removed = moved.counts[self.model._form.structure.removed[0]].min()
             failure = jnp.maximum(failure, Status.OVERFLOW * (removed > get(most_removed, row)))
         weights, outlook = before + moved.log_weights + density, carry.outlook

@@ -77,11 +77,15 @@ def is_worthwhile(
     return holds
 
 
-def log_weight(log_density: Array, firings: tuple[Array, ...], length: Array) -> Array:
-    """The weight of a path with these firings, whether it was forced or free."""
+def log_ratio(log_density: Array, firings: tuple[Array, ...], length: Array) -> Array:
+    """The density of a path with these firings under the model, over that when they are forced."""
     known = [jnp.where((each > 0) & (each < jnp.inf), each, 0) for each in firings]
-    ratio = log_density + sum(
+    return log_density + sum(
         jnp.where(each > 0, each * jnp.log(length), 0) - log_factorial(each) for each in known
     )
-    share = 1 / FREE_EVERY
+
+
+def log_weight(log_density: Array, firings: tuple[Array, ...], length: Array) -> Array:
+    """The weight of a path with these firings, whether it was forced or free."""
+    share, ratio = 1 / FREE_EVERY, log_ratio(log_density, firings, length)
     return -jnp.logaddexp(np.log(share).item(), np.log(1 - share).item() - ratio)

@@ -154,5 +154,7 @@ class Recursion:
         highest = jnp.minimum(lowest + sizes.band - 1, process.size)
         most = self._cases if self.rows.is_over else process.population
         is_high = (path[:, -1] > highest - margin) & (highest < most)
-        is_low = (jnp.roll(path[:, -1], 1) < lowest + margin) & (lowest > segments.removed + 1)
+        # A count may begin rows earlier, after closed ones.
+        at_start = jnp.sum(times <= segments.start[:, None], 1)
+        is_low = (at_start < lowest + margin) & (lowest > segments.removed + 1)
         return path, jnp.any((is_high | is_low) & (segments.length > 0))

@@ -17,7 +17,7 @@ from jaxsir.models.observed.course import CHANGE_SD, WALK
 from jaxsir.models.observed.model import ObservedModel
 from jaxsir.numerics.random import streams
 
-_FREEDOM, _LEAST_VARIANCE = 8, 0.01
+_FREEDOM, _LEAST_VARIANCE = 20, 0.003
 
 
 def runaway_events(model: ObservedModel, counts: Array) -> Array:

@@ -32,13 +32,17 @@ class Course:
         count = 1 if self.kind == ESTIMATE else len(self.times)
         return [f"{'step' if self.kind == WALK else 'change'}_{k + 1}" for k in range(count)]
 
+    def elapsed(self, change_time: Any) -> Any:
+        """Since the first case, and a hair more, lest rounding put it an interval early."""
+        return change_time - self.origin + 1e-4 * self.times[0]
+
     def changes(self, known: Mapping[str, Any]) -> tuple[Array, list[Array]]:
         """The times of the changes, and what each multiplies beta by."""
         times, factors = jnp.asarray(self.times, float), [known[n] for n in self.factor_names]
         if self.kind == WALK:
             factors = [jnp.exp(known[CHANGE_SD] * step) for step in factors]
         if self.kind == ESTIMATE:
-            has_come = times <= known[CHANGE_TIME] - self.origin
+            has_come = times <= self.elapsed(known[CHANGE_TIME])
             times = jnp.where(has_come, times, times[0]).max(keepdims=True)
         return times, factors
 
