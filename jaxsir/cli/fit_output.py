@@ -17,6 +17,8 @@ def as_text(source: str, results: list[jaxsir.Fit], has_failed: bool = False) ->
     cases, settings = results[0].cases, results[0]._model.settings
     tables = "\n\n".join([*map(_as_text, results), *map(common.as_warning, cases.warnings)])
     model = f"Period:  {settings['period']}\n" if "period" in settings else ""
+    if isinstance(changes := settings.get("change_at"), list):
+        model += f"Changes: at {', '.join(common.as_words(cases.when(t)) for t in changes)}\n"
     if has_failed:
         tables = re.sub(
             r"^R0 .*", r"\g<0>  <- from a model that FAILED its checks", tables, flags=re.M

@@ -178,13 +178,23 @@ def described(cases: Cases | Incidence, population: int | None) -> str:
     if cases.unrecorded:
         text += f", with no count for {clock.length(sum(b - a for a, b in cases.unrecorded))}"
     if cases.until is not None:
-        text += f", observed until {clock.show(cases.until, width)}"
+        text += f", observed until {clock.show(last_day(cases), width)}"
         text += f" ({counted(cases.set_aside, 'case')} after that set aside)"
     if cases.column is not None:
         text += f'; {"dates" if is_dated else "times"} in column "{cases.column}"'
     if cases.count_column is not None:
         text += f', counts in column "{cases.count_column}"'
     return text
+
+
+def last_day(cases: Cases | Incidence) -> float:
+    """`until` or, if that begins an interval of several dates, the last of those."""
+    assert cases.until is not None
+    if cases.edges is not None:
+        return float(cases.edges[bisect_right(cases.edges, cases.until)] - 1)
+    width = cases.resolution or 0
+    is_dated = cases.origin is not None and cases.origin == cases.origin.astype("M8[D]")
+    return cases.until + (width - 1 if is_dated and width > 1 and width % 1 == 0 else 0)
 
 
 def attributes_of(incidence: Incidence, population: int | None) -> dict[str, Any]:

@@ -25,7 +25,10 @@ def listed(given: Any) -> list[Any]:
 
 def time_of(cases: Cases, given: Any, flag: str, *, is_last: bool = False) -> float:
     """A time, written as for `--until`. A week or a month means its first day, or its last."""
-    time = cases._clock.read_until(given, cases.resolution if is_last else None, flag)
+    clock = cases._clock
+    # Among weeks, a number may as well be a week's as a count of days.
+    clock = clock._replace(was_numbered=clock.was_numbered or bool(clock.weeks))
+    time = clock.read_until(given, cases.resolution if is_last else None, flag)
     if not np.isfinite(time):
         raise InputError(f"{flag} is {quoted(as_cell(given))}, but must be a finite time.")
     return time
@@ -76,7 +79,7 @@ def closures(cases: Cases, given: Any) -> list[Any]:
     items = listed(given)
     days = [weekday(item) for item in items]
     for item in (item for item in items if isinstance(item, str) and not weekday(item)):
-        if any(map(weekday, re.findall("[A-Za-z]+", item))):
+        if any(map(weekday, re.findall("[A-Za-z]+", item))) or "weekend" in item.lower():
             raise InputError(f"--closed is {quoted(item)}. List each weekday, as in Sat,Sun.")
     spans = _spans(cases, [i for i, day in zip(items, days, strict=True) if not day], "--closed")
     found: list[Any] = [*dict.fromkeys(filter(None, days)), *map(list, spans)]
@@ -130,12 +133,15 @@ def _spans(cases: Cases, given: Any, flag: str) -> Iterator[tuple[float, float]]
         first, last = time_of(cases, ends[0], flag), time_of(cases, ends[-1], flag, is_last=True)
         if last < first:
             raise InputError(f"{flag} has a range that ends before it begins: {item!r:.60}.")
-        start, stop = cases._interval_at(first)[0], cases._interval_at(last)[1]
-        if first - start > 1e-6 * cases.resolution:
-            raise InputError(
-                f"{flag} {shown(cases, first)} is within the interval from {shown(cases, start)}. "
-                "Name whole intervals, by their starts."
-            )
+        start, (last_start, stop) = cases._interval_at(first)[0], cases._interval_at(last)
+        # The last may also be named by its last day.
+        named = [(first, start), *[(last, last_start)] * (last != stop - 1)]
+        for time, begins in named:
+            if time - begins > 1e-6 * cases.resolution:
+                raise InputError(
+                    f"{flag} {cases._clock.show(time, 0)} is within the interval from "
+                    f"{shown(cases, begins)}. Name whole intervals, by their starts."
+                )
         yield start, stop
 
 

@@ -69,3 +69,44 @@ def test_an_unrecorded_span_ends_where_the_intervals_are_known_to():
     assert holes.with_unrecorded(cases, "-3..4").unrecorded == ((-3, 0),)
     with pytest.raises(ValueError, match="goes past the last row"):
         holes.with_unrecorded(read(["2024-01", "2024-02"], [2, 5]), "2024-03..2024-12")
+
+
+def test_a_time_that_could_be_a_week_or_something_else_is_refused():
+    weeks = [f"2024-W{week:02}" for week in range(1, 15)]
+    with pytest.raises(ValueError, match="2024-03 could be a week or a month"):
+        read(weeks, [3, 1] * 7, until="2024-03")
+    cases = read(weeks, [3, 1] * 7, until="2024-13")
+    assert "observed until 2024-03-31" in repr(cases)
+    with pytest.raises(ValueError, match="--change-at 14 could be a number of days"):
+        holes.time_of(cases, 14, "--change-at")
+
+
+@pytest.mark.parametrize(
+    ("times", "absent"),
+    [
+        (["2024-01", "2024-03", "2024-04"], "2024-02-01"),
+        (["2024-W01", "2024-W03", "2024-W04"], "2024-01-08"),
+        (["1-10 March 2024", "15-17 March 2024", "18-25 March 2024"], "2024-03-11"),
+    ],
+)
+def test_an_absent_row_among_many_cases_is_warned_of(times, absent):
+    (warning,) = read(times, [7, 8, 5]).warnings
+    assert f"no row for {absent}, between counts of 7 and 8" in warning
+    assert read(times, [1, 8, 5]).warnings == ()
+
+
+def test_months_beside_one_year_are_the_calendar_s():
+    table = {"year": [2024] * 3, "month": ["January", "February", "March"], "cases": [2, 5, 1]}
+    assert jaxsir.read_cases(table, population=50).edges[:4] == (0, 31, 60, 91)
+
+
+def test_a_hole_ends_with_a_whole_interval():
+    cases = read(["2024-01", "2024-02", "2024-03"], [2, 0, 1])
+    assert holes.with_unrecorded(cases, "2024-02-01..2024-02-29").unrecorded == ((31, 60),)
+    with pytest.raises(ValueError, match="2024-02-10 is within the interval from 2024-02-01"):
+        holes.with_unrecorded(cases, "2024-02-01..2024-02-10")
+
+
+def test_read_marks_the_intervals_that_nobody_counted(command, tmp_path):
+    (tmp_path / "c.csv").write_text("day,cases\n1,2\n2,\n3,0\n4,1\n")
+    assert "\n2  0 (not counted)\n3  0\n" in command("read c.csv --blanks unrecorded")[1]

@@ -15,6 +15,7 @@ import jaxsir
 from jaxsir.analysis.checking.advice import advice_for, command_with
 from jaxsir.analysis.checking.statistics import built_in, clustering
 from jaxsir.analysis.fit_options import FitOptions
+from jaxsir.analysis.forecasting.forecast import checked_request
 from jaxsir.analysis.observed.chains import Keys, Runner
 from jaxsir.analysis.observed.problem import problem_of
 from jaxsir.analysis.observed.search import with_wide_band
@@ -223,6 +224,7 @@ def test_the_commands_go_from_a_file_to_a_comparison_and_a_report(command, tmp_p
         ("--change-at 30 --sampler combined", "Only the exact or particle or augmented"),
         ("--closed Sat", "their weekdays are not known"),
         ("--closed Sat-Sun", "List each weekday"),
+        ("--closed weekends", "as in Sat,Sun"),
         ("--closed 13", "covers 1 recorded case, the first at 13"),
         ("--unrecorded 10..21", "covers 2 recorded cases"),
         ("--unrecorded 9..3", "ends before it begins"),
@@ -241,6 +243,23 @@ def test_a_change_that_is_moved_and_imports_that_stop_at_the_last_case_are_warne
     moved, imports = problem_of(cases, FitOptions(change_at=[7, 20], imports=0.1)).data.warnings
     assert "--change-at 20 is put back to 14. The next interval begins at 21" in moved
     assert "--until T" in imports
+
+
+def test_a_hole_in_another_year_is_warned_of():
+    cases = jaxsir.Cases(np.array(["2024-03-04", "2024-03-05", "2024-03-20"], "M8[D]"), 50)
+    options = FitOptions(closed="2023-03-11,2024-03-29", unrecorded="2025-03-12")
+    closed, unrecorded = problem_of(cases, options).data.warnings
+    assert "--closed 2023-03-11 is far" in closed
+    assert "--unrecorded 2025-03-12 is far" in unrecorded
+
+
+@pytest.mark.parametrize(("spacing", "months"), [(30, 1), (61, 2), (91, 3)])
+def test_among_months_beta_steps_and_forecasts_go_by_the_calendar(spacing, months):
+    table = {"month": np.arange("2023-10", "2024-08", dtype="M8[M]").astype(str), "n": [2, 1] * 5}
+    cases = jaxsir.read_cases(table, population=50, count_column="n", until="2024-07")
+    steps = problem_of(cases, FitOptions(change_every=spacing)).filter.rows.course.times
+    assert steps.tolist() == list(cases.edges[months:10:months])
+    assert checked_request(cases, False, 92, None, None).tolist() == [0, 31, 61, 92]
 
 
 def test_months_are_checked_as_so_many_equal_intervals():

@@ -212,9 +212,9 @@ def test_imperfect_counts_match_the_forward_equations(is_over, model):
     ],
 )
 def test_particles_led_to_a_surprising_noisy_count_match_the_forward_equations(model):
-    counts, rates = [1, 0, 4, 1], {"beta": 1.5, "gamma": 0.2}
+    counts, rates = [1, 0, 4, 1], {"beta": 1.5, "gamma": 0.1}
     cases = jaxsir.Cases([0, 2, 4, 6], 6, counts=counts, resolution=2, until=6)
-    assert noisy_counts.is_worthwhile(2 * 0.2 * 4, 4, 50.0, 2 * 0.2)
+    assert noisy_counts.is_worthwhile(2 * 0.1 * 5, 4, 50.0, 2 * 0.1)
     expected = np.log(imperfect_likelihood(counts, 6, 2.0, False, noise=50.0, **rates, **model))
     assert_likelihood(expected, cases, priors=rates, noise=50.0, **model)
 

@@ -105,9 +105,8 @@ class ExtendedSIR(OwnModel):
         if settings.change_every is not None:
             rng = np.random.default_rng([*np.asarray(streams.from_key(key)).tolist(), 1])
             spread = self._drawn.known[CHANGE_SD][order]
-            changes = onward.future_steps(
-                rng, spread, settings.change_every, rows.ends[-1], horizon
-            )
+            due = settings.change_every * (len(rows.course.times) + 1) - rows.ends[-1]
+            changes = onward.future_steps(rng, spread, settings.change_every, max(due, 0), horizon)
         found = self._drawn.continued(
             order, np.full(len(order), len(rows.ends) - 1), factors, changes
         )

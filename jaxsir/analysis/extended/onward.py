@@ -1,6 +1,5 @@
 """A fit's draws as models that go on from a hidden state, and what is then recorded."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -20,10 +19,9 @@ _MOST_STEPS = 26
 
 
 def future_steps(
-    rng: np.random.Generator, spread: np.ndarray, spacing: float, elapsed: float, horizon: float
+    rng: np.random.Generator, spread: np.ndarray, spacing: float, first: float, horizon: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """When a walk that has gone on for `elapsed` steps again, and each run's factors."""
-    first = max(spacing * math.ceil(elapsed / spacing - 1e-9) - elapsed, 0)
+    """When a walk steps, from the time `first` on, and each run's factors."""
     if (horizon - first) / spacing > _MOST_STEPS:
         raise InputError(
             f"Beta would take more than {_MOST_STEPS} steps by then, and could be anything. Give "
@@ -57,7 +55,8 @@ def recorded_cases(
     if sizes is None:
         return Recorded(removals)
     width = cases.end - cases.until if cases.edges else cases.resolution  # type: ignore[operator]
-    if not np.allclose(np.diff(offsets), width):
+    # Months differ by up to three days.
+    if not np.allclose(np.diff(offsets), width, atol=3 * bool(cases.edges and width >= 28)):
         raise InputError(
             f"The noise is that of a count over {width:g}, so a forecast needs --interval "
             f"{width:g}, and a horizon that is a multiple of it."

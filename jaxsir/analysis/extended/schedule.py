@@ -40,8 +40,8 @@ def rows_of(cases: Cases, settings: Settings) -> Rows:
         last = len(ends) if cases.end is not None else ends.searchsorted(times[-1] + width / 2) + 1
         course = Course(starts[1 : max(last, 2)], np.float64(origin), ESTIMATE)
     elif settings.has_course:
-        snapped = edges[edges.searchsorted(changes + width / 2, "right") - 1]
-        course = Course(snapped, np.float64(origin), DATES if settings.change_at else WALK)
+        changes = _at_nearest_edges(changes, edges) if width else changes
+        course = Course(changes, np.float64(origin), DATES if settings.change_at else WALK)
     lengths = ends - starts
     return Rows(
         starts,
@@ -64,6 +64,13 @@ def _changes(settings: Settings, origin: float, end: float, width: float) -> np.
     if steps > MOST_ROWS:
         raise InputError(f"Beta would change {steps:,} times. Give a longer --change-every.")
     return spacing * np.arange(1, steps + 1)
+
+
+def _at_nearest_edges(times: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """One that is nearest to the end is left to a forecast, unless it is the only one."""
+    places = ((edges[:-1] + edges[1:]) / 2).searchsorted(times)
+    inner = places[places < len(edges) - 1]
+    return edges[inner] if len(inner) else edges[-2:-1]
 
 
 def _require_few(count: int) -> None:

@@ -15,6 +15,7 @@ from jaxsir.numerics.validation import InputError, non_negative, one_number, pos
 ESTIMATE = "estimate"
 # The options that are also parameters: a number, or "estimate".
 EXTRAS = ("reported", "noise", "latent_rate", "imports")
+_FAR_INTERVALS = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +99,7 @@ def _dates(cases: Cases, given: Any) -> list[float] | str | None:
     items, (first, last) = holes.listed(given), observed_span(cases)
     if not items:
         return None
-    if ESTIMATE in (item for item in items if isinstance(item, str)):
+    if ESTIMATE in (item.lower() for item in items if isinstance(item, str)):
         if len(items) > 1:
             raise InputError("Only one date can be estimated. For more, use --change-every D.")
         if not cases.resolution or last <= first:
@@ -139,6 +140,15 @@ def doubts_of(cases: Cases, options: FitOptions, settings: Settings) -> Iterator
                 f"Beta changes only between intervals, so --change-at {item} is put back to "
                 f"{start}. The next interval begins at {stop}."
             )
+    first, last = cases.removal_times[0], max(cases.removal_times[-1], cases.end or -math.inf)
+    far = max(last - first, _FAR_INTERVALS * cases.resolution)
+    closed = [span for span in settings.closed if not isinstance(span, str)]
+    for flag, spans in (("--closed", closed), ("--unrecorded", cases.unrecorded)):
+        for start, _ in (span for span in spans if max(span[0] - last, first - span[1]) > far):
+            yield (
+                f"{flag} {holes.shown(cases, start)} is far from the cases, which begin at "
+                f"{holes.shown(cases, first)}. Check for a typing error."
+            )
     if settings.imports is not None and cases.end is None:
         yield (
             "Imports are counted only up to the last case. If observation went on after it, say "
@@ -160,11 +170,12 @@ def _spacing(cases: Cases, given: Any) -> float | None:
             f"Beta changes between intervals, so --change-every must be a multiple of the "
             f"resolution, such as {nearest:.10g}."
         )
-    if cases.edges is not None and spacing < first - start:
+    if cases.edges is not None and spacing <= (first - start) / 2:
         raise InputError(
-            f"--change-every must be at least {first - start:.10g}, the first interval."
+            f"Beta changes between intervals, and the first is {first - start:.10g} days long. "
+            "Give a longer --change-every, such as 30 for months."
         )
-    if start + spacing >= last - width / 2:
+    if start + spacing >= last - width / 2 or last <= first:
         raise InputError(
             f"The cases span only {cases._clock.length(last - start)}, so beta would never change. "
             "Give a shorter --change-every."

@@ -14,6 +14,7 @@ from jaxsir.analysis.fitting.result import Fit, require_fit
 from jaxsir.analysis.summary import Summary, describe
 from jaxsir.data.cases import Cases
 from jaxsir.data.observations import Observations
+from jaxsir.data.times.timestamps import DAY
 from jaxsir.models import seir, sir
 from jaxsir.models.compartments.jumps import total_of
 from jaxsir.models.compartments.model import CompartmentModel
@@ -110,7 +111,7 @@ def forecast(
         horizon: How far past the end of observation to count removals, in the data's unit.
         threshold: A number infectious at once, such as the beds, whose passing is of interest.
         interval: The width of the intervals. By default it is the resolution, or a multiple of
-            it for a long horizon, or else the last of unequal intervals.
+            it for a long horizon, or else calendar months or the last of unequal intervals.
             The last interval stops at the horizon.
         scenario: Factors by which beta might be multiplied from the end of observation. Each gives
             one of `scenarios`, from the same draws and the same random numbers.
@@ -219,6 +220,8 @@ def checked_request(
         width = float(one_number(interval, "The interval", positive))
     elif isinstance(cases, Cases) and cases.edges is not None and cases.until is not None:
         width = cases.end - cases.until
+        if horizon < width * _MOST_INTERVALS and len(months := _month_starts(cases, horizon)):
+            return np.append(months, horizon)
     elif cases.resolution:
         width = cases.resolution * math.ceil(horizon / cases.resolution / _DEFAULT_MOST_INTERVALS)
     else:
@@ -228,6 +231,15 @@ def checked_request(
             f"The horizon holds more than {_MOST_INTERVALS:,} intervals. Give a wider --interval."
         )
     return np.append(width * np.arange(math.ceil(horizon / width * (1 - 1e-9))), horizon)
+
+
+def _month_starts(cases: Any, horizon: float) -> np.ndarray:
+    """From the end of observation to before the horizon, if the last interval was a month."""
+    last, end = (cases.origin + round(time) * DAY for time in (cases.until, cases.end))
+    months = last.astype("M8[M]") + np.arange(2 + math.ceil(horizon / 28)).astype("m8[M]")
+    offsets = (months.astype("M8[D]") - end) / DAY
+    is_month = months[0] == last and offsets[1] == 0
+    return offsets[(offsets >= 0) & (offsets < horizon) & is_month]
 
 
 def checked_factors(scenario: Any) -> list[float]:

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Annotated, Any
 
 import jax
+import numpy as np
 import typer
 
 import jaxsir
@@ -14,6 +15,7 @@ from jaxsir.analysis.summary import Summary, describe
 from jaxsir.cli import common, fit_output, reporting, saved_fits
 from jaxsir.cli.fit_flags import FitFlags
 from jaxsir.cli.flags import with_flags
+from jaxsir.data.times.clock import Clock
 from jaxsir.numerics.validation import InputError
 from jaxsir.numerics.wording import aligned
 from jaxsir.report.pages.forecast_section import side_by_side
@@ -137,6 +139,8 @@ def _as_text(result: jaxsir.Forecast) -> str:
         lines.append(f"{label}: about {median} (95% interval {low} to {high})")
     summary = Summary({n: row for n, row in result.summary().items() if _DATES.get(n) not in dates})
     lines += ["", str(summary)]
+    if len(lengths := np.diff(result.edges)) > 1 and lengths[-1] < 0.9 * lengths[-2]:
+        labels[-1] += f" (only {Clock(cases.origin).length(lengths[-1])})"
     tables = {"Removals in the interval from": (labels, result.removals)}
     if result.observations:
         ends = [common.as_words(cases.when(end)) for end in result.edges[1:]]

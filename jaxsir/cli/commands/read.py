@@ -117,12 +117,15 @@ def _curve(incidence: Incidence) -> str:
     elif step > 1:
         each = f"{step} intervals"
     labels = [clock.show(start, width or 1) for start in starts[::step].tolist()]
-    counts = np.add.reduceat(counts, np.arange(0, len(counts), step))
+    is_lost = sum(((starts >= a) & (starts < b) for a, b in incidence.unrecorded), 0 * counts)
+    firsts = np.arange(0, len(counts), step)
+    counts, lost = (np.add.reduceat(each, firsts) for each in (counts, is_lost))
+    notes = np.where(lost == 0, "", " (not counted)" if step == 1 else " (not all counted)")
     bars = np.ceil(counts * min(1, _LONGEST_BAR / counts.max())).astype(int)
     block = "\N{FULL BLOCK}" if "utf" in (sys.stdout.encoding or "").lower() else "#"
     wide, digits = max(map(len, labels)), len(f"{counts.max():,}")
     rows = (
-        f"{label:>{wide}}  {count:>{digits},} {block * bar}".rstrip()
-        for label, count, bar in zip(labels, counts.tolist(), bars.tolist(), strict=True)
+        f"{label:>{wide}}  {count:>{digits},} {block * bar}".rstrip() + note
+        for label, count, bar, note in zip(labels, counts, bars, notes, strict=True)
     )
     return "\n".join([f"Cases in the {each} from", *rows])

@@ -102,6 +102,8 @@ def only_times(fields: list[Field], table: Table, options: ReadOptions) -> Field
     cure = "Pass --column with the one that holds the removal times"
     if may_have_counts and any(_could_be_counts(field) for field in fields):
         cure += ", and --count-column if another holds the number of cases at each time"
+    if len(candidates) == 2 and "end" in words(candidates[1].heading):
+        cure += ". If they bound each count's days, join them, as in 2024-03-01 to 2024-03-07"
     raise InputError(f"The times could be in any of the columns {listed(candidates)}. {cure}.")
 
 

@@ -186,7 +186,7 @@ def _needs_calendar(
         is_close &= np.isin(periods, (0, 1, _DECEMBER_TO_JANUARY)).all()
         return not (np.all(steps >= 0) and (is_close or not fit))
     # Within one month or year, the numbers are right as they are, and stay if they were named.
-    is_whole_date = parts.year is not None and (unit == "week" or parts.month is not None)
+    is_whole_date = parts.year is not None and (unit != "day" or parts.month is not None)
     return is_whole_date and fit and options.column is None
 
 

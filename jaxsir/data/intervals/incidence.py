@@ -14,6 +14,8 @@ from jaxsir.data.options import ReadOptions
 from jaxsir.data.times.clock import Clock
 from jaxsir.numerics.validation import InputError
 
+_FEWEST_BESIDE_A_GAP = 4
+
 
 class Incidence(NamedTuple):
     """The attributes of `Cases`, but for the population, and what is known of that.
@@ -72,7 +74,7 @@ def incidence_of(record: Record, options: ReadOptions) -> Incidence:
         if until is not None and not obstacle:
             until = uneven.last_interval(until, edges, rows)
     unrecorded, doubts = _unrecorded(rows, grid, edges, until)
-    warnings += doubts
+    warnings += doubts + _on_absent_rows(rows, recorded, edges, until)
     observed = times if until is None else times[times <= until]
     warnings += far_time_warnings(rows, recorded if width is None else width)
     return Incidence(
@@ -118,6 +120,25 @@ def _unrecorded(
         spans.append((float(start), float(stop)))
     early = "Blank counts before the first case are taken as 0, since a fit starts from that case."
     return tuple(spans), (early,) * bool(rows.blanks[places < 0].any())
+
+
+def _on_absent_rows(
+    rows: Rows, recorded: float, edges: np.ndarray | None, until: float | None
+) -> tuple[str, ...]:
+    """A doubt about weeks, months or ranges that have no row, though many fell ill either side."""
+    if not rows.has_counts or recorded <= 1:
+        return ()
+    ends = rows.times + recorded
+    if edges is not None:
+        ends = edges[edges.searchsorted(rows.times, "right").clip(max=len(edges) - 1)]
+    is_absent = (rows.times[1:] > ends[:-1] + 0.5) & (until is None or ends[:-1] <= until)
+    is_busy = np.minimum(rows.counts[1:], rows.counts[:-1]) >= _FEWEST_BESIDE_A_GAP
+    return tuple(
+        f"There is no row for {rows.clock.show(ends[at], 1)}, between counts of "
+        f"{rows.counts[at]:,} and {rows.counts[at + 1]:,}. Unless --unrecorded names that time, it "
+        "is taken to have had no cases."
+        for at in np.flatnonzero(is_absent & is_busy)[:1]
+    )
 
 
 def _check_size(rows: Rows) -> None:

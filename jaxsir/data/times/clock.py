@@ -102,6 +102,12 @@ class Clock(NamedTuple):
         return float((time - self.origin) / DAY)
 
     def _lone_date(self, cell: str, flag: str) -> dates.Moment:
+        parts = spelling(cell)
+        if self.weeks and parts and parts.order == "week or month" and parts.fields[1] <= 12:
+            year, number = parts.fields
+            raise InputError(
+                f"{flag} {cell} could be a week or a month. Write {year}-W{number:02}, or a date."
+            )
         try:
             return dates.read_dates(Column([cell], str), [cell], weeks=self.weeks)[0]
         except InputError:

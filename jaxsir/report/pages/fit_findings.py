@@ -9,6 +9,7 @@ import numpy as np
 from jaxsir.analysis.checking.result import Check, next_steps
 from jaxsir.analysis.fitting.result import Fit
 from jaxsir.analysis.forecasting.forecast import Forecast
+from jaxsir.data.cases import last_day
 from jaxsir.data.observations import Observations
 from jaxsir.numerics.wording import counted, number, span
 from jaxsir.report import words
@@ -41,7 +42,7 @@ def the_data(cases: Any, unit: str) -> str:
     if first == last:
         times = f"{'on' if unit == 'days' else 'at'} {first}"
     text = f"{counted(cases.count, 'case')} among {counted(cases.population, 'person', 'people')}"
-    ending = "" if cases.until is None else f", observed up to {when(cases, cases.until, unit)}"
+    ending = "" if cases.until is None else f", observed up to {when(cases, last_day(cases), unit)}"
     return f"{text}, {times}{ending}."
 
 
