@@ -36,6 +36,7 @@ PARAMETERS = {
 }
 # A plot may also show what the page does not list.
 LABELS = PARAMETERS | {"infection_time_sum": "Sum of the infection times"}
+OF_A_CHANGE = {"change": "Factor of change {}", "R": "R0 after change {}"}
 
 
 class CheckWords(NamedTuple):

@@ -23,14 +23,10 @@ _COUNTERFACTUALS = 2_000
 _LONGEST_ROW = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Drawn:
-    """A fit's `points`, in rows, with the `paths` and the `hidden` arrays of `OwnModel`."""
+class OfCases:
+    """For what holds the problem of the extended model."""
 
     problem: Problem
-    points: np.ndarray
-    paths: np.ndarray
-    hidden: dict[str, np.ndarray]
 
     @property
     def _cases(self) -> Cases:
@@ -42,13 +38,23 @@ class Drawn:
         return self.problem.filter.rows
 
     @property
+    def _settings(self) -> Settings:
+        return Settings(**self.problem.settings)
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn(OfCases):
+    """A fit's `points`, in rows, with the `paths` and the `hidden` arrays of `OwnModel`."""
+
+    problem: Problem
+    points: np.ndarray
+    paths: np.ndarray
+    hidden: dict[str, np.ndarray]
+
+    @property
     def origin(self) -> float:
         """The time of the first case."""
         return float(self._cases.removal_times[0])
-
-    @property
-    def _settings(self) -> Settings:
-        return Settings(**self.problem.settings)
 
     @cached_property
     def known(self) -> dict[str, np.ndarray]:

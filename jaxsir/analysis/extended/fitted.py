@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsir.analysis.extended import assumptions, methods, onward
-from jaxsir.analysis.extended.drawn import Drawn
+from jaxsir.analysis.extended.drawn import Drawn, OfCases
 from jaxsir.analysis.extended.replicates import CaseReplicator
 from jaxsir.analysis.extended.settings import ESTIMATE, EXTRAS, Settings
 from jaxsir.analysis.fitted_model import Draws, History, Onward, Replicator, Saved
@@ -25,7 +25,7 @@ from jaxsir.numerics.validation import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class ExtendedSIR(OwnModel):
+class ExtendedSIR(OwnModel, OfCases):
     """See `FittedModel` for the methods."""
 
     kind: ClassVar[str] = "extended_sir"
@@ -146,19 +146,6 @@ class ExtendedSIR(OwnModel):
 
     def _times(self) -> np.ndarray:
         return self._drawn.origin + self._rows.ends
-
-    @property
-    def _cases(self) -> Cases:
-        assert isinstance(self.problem.data, Cases)
-        return self.problem.data
-
-    @property
-    def _rows(self) -> Any:
-        return self.problem.filter.rows
-
-    @property
-    def _settings(self) -> Settings:
-        return Settings(**self.problem.settings)
 
 
 def fitted_model(problem: Problem, paths: Any, hidden: Any = None) -> OwnModel:

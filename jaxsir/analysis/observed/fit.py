@@ -31,7 +31,7 @@ from jaxsir.numerics.validation import InputError, whole_number
 _VARIANCE = 0.8
 _WARMUP, _FIRST_DRAWS, _MOST_STEPS = 200, 2_000, 2**30
 # An open-ended fit gives up after taking so many particles through a row, within these draws.
-_MOST_WORK, _LEAST_LIMIT, _MOST_LIMIT = 6e9, 500, 25_000
+_MOST_WORK, _LEAST_LIMIT, _MOST_LIMIT = 5.2e9, 500, 25_000
 _WALK_SHARES, _GOOD_ACCEPTANCE = (0.15, 0.6), 0.15
 _NOISY_VARIANCE, _COSTLY = 3.0, 5e5
 _MOST_ENLARGEMENTS, _NOTABLY_CROWDED = 3, 0.005

@@ -97,7 +97,9 @@ def findings(fit: Fit, unit: str) -> Iterator[tuple[Html, str]]:
             headline("Infections averted", median, spread),
             (
                 f"{text}Had transmission never changed, about {median} more people would have been "
-                f"infected by the end of the records ({spread}). Below 0, that means fewer."
+                f"infected by the end of the records ({spread})."
+                + " Below 0, that means fewer."
+                * spread.startswith("-")
             ),
         )
     if "imported" in fit.draws:

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 from jaxsir.analysis.checking.result import Check
 from jaxsir.analysis.fitting.result import Fit
 from jaxsir.analysis.forecasting.forecast import Forecast
@@ -34,6 +36,9 @@ def states_sections(fit: Fit, unit: str) -> list[Section]:
     """The hidden counts, if the fit keeps any."""
     if (states := fit.states) is None:
         return []
+    if not isinstance(fit.cases, Observations):
+        # Such as those removed, where the cases themselves say how many.
+        states = {name: each for name, each in states.items() if np.ptp(each, (0, 1)).any()}
     text = f"Nobody saw these counts. They are what the model and the data together imply. {_BANDS}"
     text += f" Only the first {_MOST_DRAWN} are drawn." * (len(states) > _MOST_DRAWN)
     body = [

@@ -8,7 +8,7 @@ from jaxsir.analysis.fitting.result import Fit
 from jaxsir.data.observations import Observations
 from jaxsir.report.plots import axes
 from jaxsir.report.plots.axes import CHAINS, CONTRAST, MODEL, Axes
-from jaxsir.report.words import LABELS
+from jaxsir.report.words import LABELS, OF_A_CHANGE
 
 MOST_TRACED, MOST_PAIRED = 300, 800
 
@@ -59,7 +59,10 @@ def plot_pair(fit: Fit, x: str, y: str, ax: Axes) -> Axes:
 
 def label_of(fit: Fit, name: str) -> str:
     """A quantity in words. In a model of the user's own, a name may mean anything."""
-    return name if isinstance(fit.cases, Observations) else LABELS.get(name, name)
+    if isinstance(fit.cases, Observations):
+        return name
+    stem, _, number = name.rpartition("_")
+    return LABELS.get(name) or (OF_A_CHANGE[stem].format(number) if stem in OF_A_CHANGE else name)
 
 
 def _draws(fit: Fit, name: str, ax: Axes) -> np.ndarray:
