@@ -144,9 +144,9 @@ def doubts_of(cases: Cases, options: FitOptions, settings: Settings) -> Iterator
     far = max(last - first, _FAR_INTERVALS * cases.resolution)
     closed = [span for span in settings.closed if not isinstance(span, str)]
     for flag, spans in (("--closed", closed), ("--unrecorded", cases.unrecorded)):
-        for start, _ in (span for span in spans if max(span[0] - last, first - span[1]) > far):
+        for begins, _ in (span for span in spans if max(span[0] - last, first - span[1]) > far):
             yield (
-                f"{flag} {holes.shown(cases, start)} is far from the cases, which begin at "
+                f"{flag} {holes.shown(cases, begins)} is far from the cases, which begin at "
                 f"{holes.shown(cases, first)}. Check for a typing error."
             )
     if settings.imports is not None and cases.end is None:
