@@ -196,6 +196,9 @@ def test_the_commands_go_from_a_file_to_a_comparison_and_a_report(command, tmp_p
     page = (tmp_path / "r.html").read_text()
     places = [page.index(f'id="{name}"') for name in ("findings", "cases", "r", "checks", "traces")]
     assert places == sorted(places)
+    assert "R0 after change 1" in page
+    assert "count of infectious" in page
+    assert "count of missed" not in page
     assert page.index("The chains have not converged") > places[-1]
     first, second = json.loads(command("compare a.nc b.nc --json")[1])["models"]
     assert (first["source"], first["failed"]) == ("a.nc", [])
@@ -352,6 +355,16 @@ def test_a_comparison_says_when_a_vague_prior_decides_it():
     fits = {"plain": jaxsir.fit(KEY, cases), "change": jaxsir.fit(KEY, cases, change_at=50)}
     (warning,) = jaxsir.compare(KEY, fits, checks=False).warnings
     assert "A vague prior decides this. In plain, beta ~ Gamma(1, 0.001) gives" in warning
+
+
+@pytest.mark.long
+def test_a_comparison_says_when_imports_are_held_to_a_stricter_ending():
+    options = {"reported": 0.3, "priors": {"beta": 0.6, "gamma": 0.4}, "draws": 20, "warmup": 0}
+    cases = jaxsir.Cases([0, 2, 3, 3, 5, 8], 60)
+    fits = [jaxsir.fit(KEY, cases, imports=rate, **options) for rate in (None, 1e-7)]
+    found = jaxsir.compare(KEY, fits, checks=False)
+    assert found.models[0]["probability"] > 0.5
+    assert ["fit 2" in text for text in found.warnings if "the same --until" in text] == [True]
 
 
 @pytest.mark.long
