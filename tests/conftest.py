@@ -7,7 +7,6 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
-from hypothesis.internal.conjecture import providers
 
 from jaxsir.cli import main
 
@@ -22,7 +21,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 # Hypothesis also draws from the literals of whatever modules are loaded. That has no setting, and
 # would let any edit, or another order of the tests, change the examples.
-providers._get_local_constants = lambda: providers._local_constants
+if providers := sys.modules.get("hypothesis.internal.conjecture.providers"):
+    providers._get_local_constants = lambda: providers._local_constants
 # Tracing makes many objects that last, and frequent collections would visit them all.
 gc.set_threshold(50_000)
 

@@ -56,7 +56,7 @@ def test_a_blank_is_an_interval_that_nobody_counted():
 
 @given(st.integers(0, 400), st.sets(st.integers(0, 6), min_size=1, max_size=5))
 def test_closed_weekdays_are_the_calendar_s(offset, days):
-    dates = np.datetime64("2023-12-25") + offset + np.arange(30)
+    dates = np.datetime64("2023-12-25") + (offset + np.arange(30)).astype("m8[D]")
     is_closed = np.array([date.weekday() in days for date in dates.tolist()])
     cases = jaxsir.Cases(dates[~is_closed], 500, resolution=1)
     closed = holes.closures(cases, ",".join(calendar.day_abbr[day] for day in days))

@@ -15,6 +15,7 @@ from jaxsir.analysis.fit_options import FitOptions
 from jaxsir.analysis.observed.problem import Problem, problem_of
 from jaxsir.data import holes
 from jaxsir.data.cases import Cases
+from jaxsir.data.times.timestamps import DAY
 from jaxsir.likelihood.birth_process import Sizes
 from jaxsir.likelihood.particles.rows import Rows
 from jaxsir.models.observed import laws
@@ -76,7 +77,7 @@ def example(
 def _one_case(population: int, resolution: float, until: float | None, closed: Any) -> Cases:
     weekdays = {holes.weekday(item) for item in holes.listed(closed)} - {None}
     first = [day in weekdays for day in holes.WEEKDAYS].index(False) if len(weekdays) < 7 else 0
-    times = np.array([_A_MONDAY + first]) if weekdays else np.zeros(1)
+    times = np.array([_A_MONDAY + first * DAY]) if weekdays else np.zeros(1)
     return Cases(times, population, resolution=resolution, until=until)
 
 

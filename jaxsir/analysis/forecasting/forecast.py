@@ -14,7 +14,7 @@ from jaxsir.analysis.fitting.result import Fit, require_fit
 from jaxsir.analysis.summary import Summary, describe
 from jaxsir.data.cases import Cases
 from jaxsir.data.observations import Observations
-from jaxsir.data.times.timestamps import DAY
+from jaxsir.data.times.timestamps import DAY, MONTH
 from jaxsir.models import seir, sir
 from jaxsir.models.compartments.jumps import total_of
 from jaxsir.models.compartments.model import CompartmentModel
@@ -236,7 +236,7 @@ def checked_request(
 def _month_starts(cases: Any, horizon: float) -> np.ndarray:
     """From the end of observation to before the horizon, if the last interval was a month."""
     last, end = (cases.origin + round(time) * DAY for time in (cases.until, cases.end))
-    months = last.astype("M8[M]") + np.arange(2 + math.ceil(horizon / 28)).astype("m8[M]")
+    months = last.astype("M8[M]") + np.arange(2 + math.ceil(horizon / 28)) * MONTH
     offsets = (months.astype("M8[D]") - end) / DAY
     is_month = months[0] == last and offsets[1] == 0
     return offsets[(offsets >= 0) & (offsets < horizon) & is_month]

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsir.data.intervals.record import Rows
 from jaxsir.data.intervals.spacing import months_of
-from jaxsir.data.times.timestamps import DAY
+from jaxsir.data.times.timestamps import DAY, MONTH
 from jaxsir.numerics.validation import InputError
 
 _SAY_RANGES = "Write each row's dates as a range, such as 2024-03-01 to 2024-03-29."
@@ -31,7 +31,7 @@ def edges_of(rows: Rows, until: float | None) -> tuple[np.ndarray, str]:
     if months is not None and origin is not None and _are_months(rows, months):
         step = np.gcd.reduce(np.diff(months).astype(np.int64)) if rows.days is None else 1
         count = int((reach - times[0]) / 28 / max(step, 1)) + 2
-        each = months[0] + max(step, 1) * np.arange(count)
+        each = months[0] + max(step, 1) * np.arange(count) * MONTH
         day = origin + int(times[0]) * DAY - months[0].astype("M8[D]")
         return (each.astype("M8[D]") + day - origin) / DAY, ""
     if rows.days is None:
@@ -47,7 +47,7 @@ def _are_months(rows: Rows, months: np.ndarray) -> bool:
     """Ranges that start each month may be of only a few days."""
     if rows.days is None:
         return True
-    lengths = ((months + 1).astype("M8[D]") - months.astype("M8[D]")) / DAY
+    lengths = ((months + MONTH).astype("M8[D]") - months.astype("M8[D]")) / DAY
     return bool(np.all(rows.days == lengths[np.unique(rows.times, return_inverse=True)[1]]))
 
 

@@ -12,6 +12,7 @@ from jaxsir.data.options import EXCEL, ReadOptions
 from jaxsir.data.times.dates import read_dates
 
 DAY, HOUR = np.timedelta64(1, "D"), np.timedelta64(1, "h")
+MONTH = np.timedelta64(1, "M")
 _CLOCK = re.compile(
     r"(?:[ :]|T(?<=\dT))((?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:\.\d+)?)?)(?![\d:,])", re.ASCII
 )
