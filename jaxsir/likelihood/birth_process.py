@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -127,7 +128,8 @@ class Window(NamedTuple):
     @property
     def infected(self) -> Array:
         """The values of c."""
-        return self.lowest + jnp.arange(len(self.weights), dtype=self.weights.dtype)
+        # XLA would convert a count from 0 one lane at a time, at every use.
+        return self.lowest - 1 + np.arange(1, len(self.weights) + 1, dtype=self.weights.dtype)
 
     @property
     def mean(self) -> Array:

@@ -17,6 +17,7 @@ from jaxsir.likelihood.birth_process import (
     before_first_removal,
     evolve,
 )
+from jaxsir.likelihood.expected_path import expected_infected
 from jaxsir.likelihood.removals import Removals
 
 
@@ -31,17 +32,19 @@ def stops_of(removals: Removals) -> tuple[Array, Array]:
 def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
     """The log likelihood, and the weights just before each stop."""
     times, stops = stops_of(removals)
+    first, is_banded = before_first_removal(process, sizes), sizes.band < sizes.infected
+    middles = expected_infected(process, removals, first[0], times, stops) if is_banded else None
 
     def past_removal(carry: tuple[Window, Array], step: tuple[Array, ...]) -> tuple[Any, Window]:
         window, total = carry
-        removed, start, gap = step
+        removed, start, gap, middle = step
 
         def cross_gap() -> tuple[Window, Array]:
             weights = window.weights * process.rates(window.infected, removed - 1)[1]
             moved = Window(window.lowest, weights)
             least = process.least_infected(removed, removals.count)
-            if sizes.band < sizes.infected:
-                moved = moved.centred(sizes.band, window.mean, least, process.size)
+            if is_banded:
+                moved = moved.centred(sizes.band, middle, least, process.size)
 
             def cross(steady: Process, length: Array, carry: tuple[Window, Array]) -> Any:
                 weights, log_mass = evolve(steady, carry[0], removed, length, least=least)
@@ -52,7 +55,7 @@ def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
         return lax.cond(removed < stops, cross_gap, lambda: carry), window
 
     steps = 1 + jnp.arange(len(times), dtype=float), times, jnp.diff(times, append=jnp.inf)
-    (last, total), windows = lax.scan(past_removal, before_first_removal(process, sizes), steps)
+    (last, total), windows = lax.scan(past_removal, first, (*steps, middles))
     if removals.end is None:
         ended = jnp.where(last.infected == removals.count, last.weights, 0).sum()
         total += jnp.log(ended * process.gamma)

@@ -6,7 +6,8 @@ paths, so the result is a lower bound. Its ratio to the true likelihood is the p
 of the paths kept.
 
 - Each series stops where the Poisson tail is below 1e-10.
-- With a `band`, only that many values are carried, centred on their mean so far.
+- With a `band`, only that many values are carried. With exact times they lie about the mean given
+  all the data, which `expected_path` estimates, and with counts about the mean so far.
 - In an ongoing outbreak, at most `max_infected` are ever infected.
 """
 

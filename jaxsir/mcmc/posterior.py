@@ -36,6 +36,7 @@ class State(NamedTuple):
         exposure: The integral of S * I over the time observed.
         sources: The number infectious just before each was infected.
         marginal: A beta, a gamma and their marginal log likelihood, which `update_exact` keeps.
+            If that was given the removal times, beta is multiplied by a mark of them.
     """
 
     beta: Array

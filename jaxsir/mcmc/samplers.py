@@ -196,7 +196,8 @@ def _may_shrink(posterior: Posterior) -> bool:
 
 def _affords_counts(posterior: Posterior) -> bool:
     """Whether the count form is cheap: a table of weights, times the terms of its series."""
-    band, intervals = first_band(posterior), len(np.unique(posterior.removal_times))
+    band = first_band(posterior, by_counts=True)
+    intervals = len(np.unique(posterior.removal_times))
     work = (posterior.removals.fullest_interval + 1) * band * (30 * band + 40 * intervals)
     # If everyone was infected, beta may be huge, and the series as long.
     return work <= _COUNT_FORM_UP_TO and posterior.count < posterior.population

@@ -183,9 +183,12 @@ def test_the_fast_samplers_agree_on_a_thousand_cases():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("sampler", [*CLASSIC, "combined"])
+@pytest.mark.parametrize("sampler", CLASSIC)
 def test_every_classic_sampler_agrees_on_a_large_outbreak(sampler):
-    """It has a thousand cases, or 300 for `block`, which would take ten minutes over those."""
+    """It has a thousand cases, or 300 for `block`, which would take ten minutes over those.
+
+    For this model, `combined` is `collapsed`.
+    """
     cases = major_outbreak(375 if sampler == "block" else 1255)
     slow = jaxsir.fit(KEY, cases, sampler=sampler, chains=2, warmup=1_500, draws=8_000)
     assert slow.summary()["gamma"]["ess_bulk"] > 20

@@ -17,7 +17,7 @@ DAY = 86_400.0
 @pytest.mark.thorough
 def test_a_line_list_its_counts_and_a_shifted_copy_give_the_same_draws():
     days, counts = np.unique(TIMES, return_counts=True)
-    dates = np.datetime64("1967-04-05") + days.astype(int)
+    dates = np.datetime64("1967-04-05") + days.astype("m8[D]")
     listed, *others = (
         jaxsir.fit(KEY, cases)
         for cases in (
@@ -141,7 +141,7 @@ def test_real_files_converge(name, options, count):
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxsir.FitWarning")
 def test_thousands_of_real_cases_give_draws_that_are_nearly_independent():
-    """At that rate the default fit converges, but it takes a quarter of an hour of one core."""
+    """At that rate the default fit converges, in ten times as many draws."""
     source = shared_file("ebola_sierraleone_2014_daily.csv")
     cases = jaxsir.read_cases(source, population=7_000_000, count_column="onsets_confirmed")
     summary = jaxsir.fit(KEY, cases, chains=2, draws=100).summary()

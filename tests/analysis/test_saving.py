@@ -23,7 +23,7 @@ from tests.support import KEY, assert_equal_trees, cases_named, first_quick
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsir.FitWarning")
 
 FORMAT_1 = Path(__file__).with_name("format_1.nc")
-DATES = np.datetime64("1967-04-05") + cases_named("abakaliki").removal_times.astype(int)
+DATES = np.datetime64("1967-04-05") + cases_named("abakaliki").removal_times.astype("m8[D]")
 
 
 @cache

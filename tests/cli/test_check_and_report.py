@@ -17,7 +17,7 @@ pytestmark = pytest.mark.compile_bound
 STATS = {"mean", "sd", "q2.5", "median", "q97.5"}
 # Two waves of ten cases, ten weeks apart.
 WAVE = [0, 2, 4, 5, 5, 5, 6, 7, 8, 11]
-DATES = np.datetime64("2021-03-01") + np.array([*WAVE, *np.add(WAVE, 70)])
+DATES = np.datetime64("2021-03-01") + np.array([*WAVE, *np.add(WAVE, 70)], "m8[D]")
 
 
 def save_stand_in(**record):

@@ -15,7 +15,7 @@ STATS = {"mean", "sd", "q2.5", "median", "q97.5"}
 def test_a_dated_file_is_forecast_in_dates_and_its_saved_fit_gives_the_same(
     command, tmp_path, model
 ):
-    dates = np.datetime64("1967-04-05") + cases_named("abakaliki").removal_times.astype(int)
+    dates = np.datetime64("1967-04-05") + cases_named("abakaliki").removal_times.astype("m8[D]")
     (tmp_path / "cases.csv").write_text(text := "\n".join(["onset", *map(str, dates)]))
     data = f"cases.csv --population 120 --until 1967-05-25 {model}"
     status, out, err = command(f"forecast {data} --horizon 14 --seed 3 --json --out fit.nc")

@@ -453,7 +453,8 @@ def test_the_ranks_of_the_true_values_are_uniform(options, period):
     priors |= {"imports": "Gamma(2, 4)"} if "imports" in options else {}
     sampler = "augmented" if period and options.get("change_at") == 4 else "auto"
     run = {"rounds": 200, "draws": 99, "thin": 5, "warmup": 240, "sampler": sampler}
-    run |= {"particles": 64} if sampler == "augmented" else {}
+    if period or "noise" in options:
+        run["particles"] = 64 if sampler == "augmented" else 128
     result = jaxsir.calibrate(
         KEY, 24, resolution=1, until=11, priors=priors, **run, **options, **period
     )

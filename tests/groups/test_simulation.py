@@ -92,6 +92,7 @@ def seir(period=None, **options):
     return jaxsir.SEIR(8, 0.8, *periods, groups=GROUPS, group_betas=BETAS, **options)
 
 
+@pytest.mark.thorough
 def test_overlapping_groups_match_a_simulation_by_shortest_paths():
     rng = np.random.default_rng(0)
     times, infectors, routes = map(

@@ -103,7 +103,7 @@ def test_the_series_stops_where_the_poisson_tail_is_negligible():
 @pytest.mark.thorough
 def test_a_band_gives_a_lower_bound_that_is_tight_at_the_default_width(rates):
     cases = major_outbreak(1255)
-    whole, usual, narrow = (float(of(cases, *rates, band)) for band in (None, 256, 64))
+    whole, usual, narrow = (float(of(cases, *rates, band)) for band in (None, 144, 64))
     assert usual == pytest.approx(whole, abs=1e-6, rel=0)
     assert narrow < whole - 1e-6
 

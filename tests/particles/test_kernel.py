@@ -95,6 +95,7 @@ def test_a_mixture_finds_two_clusters_of_unequal_size():
 
 
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_a_chain_moves_and_keeps_its_types():
     posterior, step = kernel_of(128)
     first = posterior.state_at(KEY, {"beta": 1.6, "gamma": 0.6})

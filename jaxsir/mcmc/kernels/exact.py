@@ -95,8 +95,8 @@ def update_exact(
     margin = jnp.log(streams.uniforms(stream, jnp.int32(0))[0]) - log_correction
     margin += log_prior(posterior, state) - log_prior(posterior, proposal)
     here, there = process_of(posterior, state), process_of(posterior, proposal)
-    is_known = (state.marginal[0] == state.beta) & (state.marginal[1] == state.gamma)
-    is_known &= not is_imputed
+    mark = _mark_of(removals) if is_imputed else 1
+    is_known = (state.marginal[0] == mark * state.beta) & (state.marginal[1] == state.gamma)
     bound = marginal.upper_bound(there, removals, sizes)
 
     def decide() -> tuple[Array, Array, tuple[Array, Array]]:
@@ -127,8 +127,7 @@ def update_exact(
         order = jnp.argsort(jnp.where(posterior.is_recorded, state.removal_times, jnp.inf))
         times = jax.tree.map(lambda t: jnp.where(accepted, t.at[order].set(t), t), times)
     beta, gamma = choose(accepted, (proposal.beta, proposal.gamma), (state.beta, state.gamma))
-    known = jnp.stack([beta, gamma, value]) * (jnp.nan if is_imputed else 1)
-    state = state._replace(beta=beta, gamma=gamma, marginal=known)
+    state = state._replace(beta=beta, gamma=gamma, marginal=jnp.stack([mark * beta, gamma, value]))
     return posterior.with_times(state, *times), Info(accepted.astype(float))
 
 
@@ -141,6 +140,12 @@ def sizes_for(posterior: Posterior, band: int | None, fullest_interval: int | No
 
 def _imputes(posterior: Posterior, sizes: Sizes) -> bool:
     return posterior.is_rounded and sizes.fullest is None
+
+
+def _mark_of(removals: Removals) -> Array:
+    """A negative number that changes with the gaps, so that a likelihood of others is not used."""
+    gaps = jnp.diff(removals.times)
+    return -1 - jnp.sqrt(jnp.where(jnp.isfinite(gaps), gaps, 0)).sum() - jnp.abs(removals.times[0])
 
 
 def removals_for(posterior: Posterior, state: State, sizes: Sizes) -> Removals:

@@ -23,8 +23,10 @@ Buffers = tuple[Array, Array]
 
 
 @jax.jit
-def update_removal_times(key: Array, state: State, *, posterior: Posterior) -> tuple[State, Info]:
-    """Propose a new removal time for each recorded case in turn."""
+def update_removal_times(
+    key: Array, state: State, *, posterior: Posterior, chance: ArrayLike = 1.0
+) -> tuple[State, Info]:
+    """Propose a new removal time for each recorded case in turn, or with 1 - `chance` for none."""
     if not posterior.is_rounded:
         raise InputError("The removal times are exact. This kernel needs a resolution.")
     require_random_periods(posterior)
@@ -49,7 +51,8 @@ def update_removal_times(key: Array, state: State, *, posterior: Posterior) -> t
     sources = jnp.searchsorted(beginnings, infections) - jnp.searchsorted(
         ascending(old), infections
     )
-    accepted = _in_turn(posterior.count, passed, needed, sources.astype(float))
+    is_due = streams.uniforms(stream, jnp.int32(2 * posterior.slots))[0] <= chance
+    accepted = _in_turn(posterior.count * is_due, passed, needed, sources.astype(float))
     state = posterior.with_times(state, state.infection_times, jnp.where(accepted, new, old))
     return state, Info(accepted.sum().astype(float) / posterior.count)
 

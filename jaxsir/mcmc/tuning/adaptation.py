@@ -16,7 +16,7 @@ from jaxsir.mcmc.kernels import exact
 from jaxsir.mcmc.kernels.hamiltonian import HamiltonianTuning
 from jaxsir.mcmc.posterior import Info, Posterior, State
 from jaxsir.mcmc.samplers import Sampler, Tuning
-from jaxsir.mcmc.tuning.exact import first_exact_tuning, next_exact_tuning
+from jaxsir.mcmc.tuning.exact import first_exact_tuning, is_sharp, next_exact_tuning
 from jaxsir.mcmc.tuning.hamiltonian import (
     binned_scores,
     first_hamiltonian_tuning,
@@ -71,6 +71,8 @@ def first_tuning(sampler: Sampler, posterior: Posterior, states: State) -> Tunin
     if "exact" in names:
         by_counts = posterior.is_rounded and "removals" not in names
         tuning["exact"] = {"tuning": first_exact_tuning(posterior, states, by_counts=by_counts)}
+        if "removals" in names and is_sharp(posterior):
+            tuning["removals"] = {"chance": np.float64(1)}
     if "hamiltonian" in names:
         settings = first_hamiltonian_tuning(posterior, states)
         tuning |= _with_thin_cases(settings, thin_cases(posterior, states))
@@ -118,6 +120,10 @@ def retuned(tuning: Tuning, posterior: Posterior, states: State, seen: Observati
         tuning["exact"]["tuning"] = next_exact_tuning(
             tuning["exact"]["tuning"], posterior, states, seen.logs[..., :2]
         )
+    if "removals" in tuning:
+        # Each update costs the next step a forward pass, and in short intervals it changes little.
+        in_periods = posterior.removals.resolution / np.median(posterior.mean_period(states))
+        tuning["removals"]["chance"] = np.clip(np.float64(in_periods) ** 2, 0.2, 1)
     if "hidden" in tuning:
         # Enough proposals to renew most of the hidden cases at every step.
         tuning["hidden"]["effort"] = np.float64((8 + 2 * seen.hidden.mean()) / posterior.slots)

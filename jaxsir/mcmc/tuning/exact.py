@@ -22,6 +22,8 @@ _BAND_TOLERANCE = 1e-6
 _R0_THAT_INFECTS_ALL = 4.0
 _WIDEST_SPREAD = 2.0
 _SHARP_FROM = 1_000
+# The share of all cases who are infectious at once, at an R0 of 2.
+_USUAL_PEAK = 0.16
 # Where the posterior is near normal, and where it may not be: the share of random-walk steps,
 # and how many draws the tuning so far counts as, so that a short stage cannot spoil it.
 _WALK_SHARE = {True: 0.03, False: 0.2}
@@ -30,13 +32,29 @@ _WEIGHT_OF_TUNING = {True: 200, False: 30}
 LogDensity = Callable[[np.ndarray], float]
 
 
-def first_band(posterior: Posterior) -> int:
+def first_band(posterior: Posterior, *, by_counts: bool) -> int:
     """A guess at the band, which is checked before it is used."""
-    hidden = posterior.slots - len(posterior.removal_times)
-    wanted = 7 * math.sqrt(len(posterior.removal_times)) + hidden / math.sqrt(
-        1 + posterior.count / 50
-    )
-    return min(posterior.slots, 32 * math.ceil(wanted / 32))
+    recorded = len(posterior.removal_times)
+    if not (by_counts or posterior.is_ongoing):
+        return _band_for_peak(posterior, _USUAL_PEAK * recorded)
+    hidden = (posterior.slots - recorded) / math.sqrt(1 + posterior.count / 50)
+    return min(posterior.slots, 32 * math.ceil((7 * math.sqrt(recorded) + hidden) / 32))
+
+
+def _band_for_peak(posterior: Posterior, infectious: float) -> int:
+    """Measured, for times with so many infectious at once, where later removals place the band."""
+    return min(posterior.slots, 16 * math.ceil(1 + 9.3 * math.sqrt(infectious) / 16))
+
+
+def _narrowed(posterior: Posterior, state: State, tuning: ExactTuning) -> ExactTuning:
+    """A long, low outbreak needs less. That is worth another compilation only if it is large."""
+    if not is_sharp(posterior) or tuning.fullest_interval is not None or tuning.band is None:
+        return tuning
+    times = np.asarray(posterior.removal_times)[: posterior.count]
+    period = float(posterior.mean_period(exact.at_coordinates(posterior, state, tuning.centre)))
+    within_period = np.searchsorted(times, times + period) - np.arange(len(times))
+    band = _band_for_peak(posterior, within_period.max())
+    return replace(tuning, band=band) if band < 0.7 * tuning.band else tuning
 
 
 def first_exact_tuning(posterior: Posterior, states: State, *, by_counts: bool) -> ExactTuning:
@@ -48,7 +66,7 @@ def first_exact_tuning(posterior: Posterior, states: State, *, by_counts: bool) 
         centre,
         np.eye(2),
         np.float64(_WALK_SHARE[_is_near_normal(posterior, by_counts) or is_sharp(posterior)]),
-        band=first_band(posterior),
+        band=first_band(posterior, by_counts=by_counts),
         bend=np.float64(0) if posterior.is_ongoing and free.all() else None,
         fullest_interval=_rounded_up(posterior.removals.fullest_interval) if by_counts else None,
     )
@@ -64,14 +82,18 @@ def first_exact_tuning(posterior: Posterior, states: State, *, by_counts: bool) 
         )
         return replace(tuning, centre=main[0], scale=main[1], second=second)
 
-    while True:
+    def at_mode(tuning: ExactTuning) -> ExactTuning:
         density = log_density_in(posterior, state, tuning)
         centre, scale = normal_at_mode(posterior, density, tuning.centre)
-        tuning = replace(tuning, centre=centre, scale=scale)
-        corners = centre + 3 * np.vstack([np.zeros(2), scale.T[free], -scale.T[free]])
+        return replace(tuning, centre=centre, scale=scale)
+
+    tuning = _narrowed(posterior, state, at_mode(tuning))
+    while True:
+        axes = tuning.scale.T[free]
+        corners = tuning.centre + 3 * np.vstack([np.zeros(2), axes, -axes])
         if _band_suffices(posterior, state, tuning, corners):
             return tuning
-        tuning = _with_wider_band(posterior, tuning)
+        tuning = at_mode(_with_wider_band(posterior, tuning))
 
 
 def _rounded_up(fullest: int) -> int:
@@ -112,7 +134,7 @@ def _band_suffices(
 
 def _with_wider_band(posterior: Posterior, tuning: ExactTuning) -> ExactTuning:
     assert tuning.band is not None
-    return replace(tuning, band=min(posterior.slots, 32 * math.ceil(1.4 * tuning.band / 32)))
+    return replace(tuning, band=min(posterior.slots, 16 * math.ceil(1.4 * tuning.band / 16)))
 
 
 def normal_at_mode(
