@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -106,6 +107,20 @@ def test_a_band_gives_a_lower_bound_that_is_tight_at_the_default_width(rates):
     whole, usual, narrow = (float(of(cases, *rates, band)) for band in (None, 144, 64))
     assert usual == pytest.approx(whole, abs=1e-6, rel=0)
     assert narrow < whole - 1e-6
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"until": 6.0}, {"change_at": 5.0, "changes": 0.7}, {"imports": 1.0}],
+    ids=["plain", "ongoing", "change", "imports"],
+)
+def test_a_band_that_follows_later_removals_loses_next_to_nothing(options):
+    times = major_outbreak(375).removal_times
+    times = times[times - times[0] <= options.get("until", np.inf)] - times[0]
+    value = partial(marginal_log_likelihood, times, 375, gamma=1.3, **options)
+    for beta in (2.0, 2.4, 2.8):
+        assert value(beta=beta, band=96) == pytest.approx(float(value(beta=beta)), abs=1e-6, rel=0)
 
 
 def test_extreme_rates_give_their_limits():

@@ -11,6 +11,7 @@ from jaxsir import mcmc
 from jaxsir.mcmc.kernels import single_site
 from jaxsir.mcmc.proposals import many_cases
 from jaxsir.numerics.random import streams
+from jaxsir.numerics.trees import pick
 from tests.mcmc.geweke import geweke
 from tests.support import KEY, Z, assert_equal_trees, cases_named, first_quick
 
@@ -273,6 +274,26 @@ def test_the_exact_kernel_passes_with_a_band_and_narrow_backward_windows():
     scores, moved = geweke(step, MODELS["markov"], population=64, chains=3_000)
     assert moved > 0.3
     assert {statistic: z for statistic, z in scores.items() if not abs(z) < Z} == {}
+
+
+@pytest.mark.thorough
+@pytest.mark.compile_bound
+def test_a_likelihood_is_reused_only_while_the_removal_times_stay():
+    posterior, keys, states = abakaliki_chains("exact, given the removal times")
+    exact, state = step_of("exact, given the removal times", posterior), pick(states, 0)
+    stayed = []
+    for key in jax.random.split(keys[0], 40):
+        fresh, _ = exact(key, state._replace(marginal=state.marginal * np.nan))
+        before, _ = exact(key, state)
+        assert_close_trees(before, fresh)
+        state, info = mcmc.update_removal_times(
+            jax.random.fold_in(key, 1), before, posterior=posterior, chance=0.5
+        )
+        stayed.append(info.acceptance == 0)
+        marked = state._replace(marginal=state.marginal.at[2].set(1e9))
+        assert (exact(key, marked)[0].marginal[2] == 1e9) == stayed[-1]
+    # A fair coin falls outside these less than once in a million.
+    assert 4 < sum(stayed) < 36
 
 
 def times_with_extra_factors(key, state, *, posterior):
