@@ -36,9 +36,16 @@ def first_band(posterior: Posterior, *, by_counts: bool) -> int:
     """A guess at the band, which is checked before it is used."""
     recorded = len(posterior.removal_times)
     if not (by_counts or posterior.is_ongoing):
-        return _band_for_peak(posterior, _USUAL_PEAK * recorded)
+        return _band_for_peak(posterior, max(_USUAL_PEAK * recorded, _textbook_peak(posterior)))
     hidden = (posterior.slots - recorded) / math.sqrt(1 + posterior.count / 50)
     return min(posterior.slots, 32 * math.ceil((7 * math.sqrt(recorded) + hidden) / 32))
+
+
+def _textbook_peak(posterior: Posterior) -> float:
+    """The most infectious at once in the deterministic outbreak of this size."""
+    share = float(posterior.count / (posterior.population + 1.0))
+    r0 = -math.log1p(-share) / share
+    return float(posterior.population) * (1 - (1 + math.log(r0)) / r0)
 
 
 def _band_for_peak(posterior: Posterior, infectious: float) -> int:
