@@ -12,6 +12,10 @@ from jaxsir.data.groups import people
 from jaxsir.data.groups.labels import Grouping, name_of
 from jaxsir.numerics.validation import InputError, whole_number
 
+Ascertainment = Annotated[
+    str | None, option("all|any-case|each-case|index-case", "How the households were found.")
+]
+
 
 @dataclass(frozen=True, kw_only=True)
 class GroupFlags:

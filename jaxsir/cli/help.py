@@ -6,12 +6,15 @@ from typer.core import TyperCommand
 
 # A command's own flags, which are in none of these, come first.
 _PURPOSES = {
-    "The population and the records": "population resolution until start",
+    "The population and the records": "population resolution until intervals start",
     "Reading the table": (
         "column count-column where missing sum cumulative falls blanks date-format year "
         "year-column weeks"
     ),
-    "Households, classes and wards": "group group-size check-group infection-column people sizes",
+    "Households, classes and wards": (
+        "group group-size check-group infection-column known-infections people sizes households "
+        "ascertainment"
+    ),
     "The course of an infection": "period shape latent latent-rate",
     "Transmission": "change-at change-every imports",
     "Imperfect records": "reported noise closed unrecorded",

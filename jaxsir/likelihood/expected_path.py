@@ -48,5 +48,5 @@ def expected_infected(
         mean, births, gain = step
         return (mean + gain * (later - mean - births),) * 2
 
-    steps = means, births, jnp.where(is_crossed, gains, 0)
-    return lax.scan(back, jnp.zeros(()), steps, reverse=True)[1]
+    filtered = means, births, jnp.where(is_crossed, gains, 0)
+    return lax.scan(back, jnp.zeros(()), filtered, reverse=True)[1]

@@ -35,7 +35,7 @@ def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
     first, is_banded = before_first_removal(process, sizes), sizes.band < sizes.infected
     middles = expected_infected(process, removals, first[0], times, stops) if is_banded else None
 
-    def past_removal(carry: tuple[Window, Array], step: tuple[Array, ...]) -> tuple[Any, Window]:
+    def past_removal(carry: tuple[Window, Array], step: tuple[Any, ...]) -> tuple[Any, Window]:
         window, total = carry
         removed, start, gap, middle = step
 

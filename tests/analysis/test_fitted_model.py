@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsir
-from jaxsir.analysis.calibration.calibrate import calibrated
+from jaxsir.analysis.calibration.rounds import calibrated
 from jaxsir.analysis.fitted_model import Onward, RefitSummary, Round, Saved, Trials
 from jaxsir.analysis.saving import fit_files
 from jaxsir.analysis.summary import summarise

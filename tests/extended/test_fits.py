@@ -472,3 +472,14 @@ def test_the_length_of_a_latent_period_is_calibrated_with_a_change():
     assert result.sampler == "augmented"
     assert {"latent", "change_1", "infected"} <= result.uniformity.keys()
     assert min(each["p_value"] for each in result.uniformity.values()) > ALPHA
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("options", "sampler"), [({}, "exact"), ({"noise": 8.0}, "particle")])
+def test_intervals_that_differ_in_length_are_calibrated(options, sampler):
+    priors = {"R0": "Gamma(8, 3)", "mean_period": "Gamma(12, 4)"}
+    run = {"rounds": 200, "draws": 49, "thin": 5, "warmup": 240, "priors": priors}
+    run |= {"particles": 64} if options else {}
+    result = jaxsir.calibrate(KEY, 12, intervals=[2, 1, 4, 1, 3], **run, **options)
+    assert result.sampler == sampler
+    assert min(each["p_value"] for each in result.uniformity.values()) > ALPHA

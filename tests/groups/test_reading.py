@@ -121,3 +121,11 @@ def test_a_number_that_is_merged_over_rows_labels_each(tmp_path):
     book.save(tmp_path / "a.xlsx")
     found = jaxsir.read_cases(tmp_path / "a.xlsx", group="cabin").roster.groupings["cabin"]
     assert (found.labels, found.codes.tolist()) == (["101", "102"], [0, 0, 1, 1])
+
+
+@pytest.mark.parametrize(("last", "may_be_only_cases"), [("", False), ("7", True)])
+def test_rows_are_suspected_of_being_only_the_cases_if_all_are_ill(last, may_be_only_cases):
+    table = {"class": list("AABB"), "day": ["1", "2", "4", last]}
+    cases = jaxsir.read_cases(table, group="class", missing="drop")
+    assert cases.population == 4
+    assert any("only the cases" in each for each in cases.warnings) == may_be_only_cases

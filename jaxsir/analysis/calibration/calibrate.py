@@ -1,32 +1,31 @@
 """Testing the method on outbreaks whose true values are known."""
 
-import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsir.analysis.calibration.result import Calibration, calibration_of
-from jaxsir.analysis.ensembles.simulation_grid import axes_of
+from jaxsir.analysis.calibration.result import Calibration
+from jaxsir.analysis.calibration.rounds import calibrated, calibrated_households
 from jaxsir.analysis.extended.methods import EXACT
 from jaxsir.analysis.fit_options import FitOptions, Period
-from jaxsir.analysis.fitted_model import Refitter, Round
 from jaxsir.analysis.groups import calibration_rounds as group_rounds
+from jaxsir.analysis.households.calibration_rounds import study_of
 from jaxsir.analysis.observed import calibration_rounds as particle_rounds
 from jaxsir.analysis.observed.problem import needs_particles
-from jaxsir.analysis.progress import progress_bar
 from jaxsir.analysis.sir.calibration_rounds import refitter_for
 from jaxsir.mcmc.samplers import SamplerChoice
 from jaxsir.models.groups import Groups
-from jaxsir.numerics import devices, machine
-from jaxsir.numerics.stopwatch import stopwatch
-from jaxsir.numerics.trees import join, pick
-from jaxsir.numerics.validation import InputError, require_key, whole_number
+from jaxsir.numerics.validation import (
+    InputError,
+    non_negative,
+    one_number,
+    require_key,
+    whole_number,
+)
 
 _LARGEST_POPULATION = 10_000
-_ROUNDS_PER_CALL = 5
 
 
 def calibrate(
@@ -59,6 +58,10 @@ def calibrate(
     thin: int | None = None,
     warmup: int = 600,
     progress: bool | None = None,
+    intervals: Sequence[int] | None = None,
+    known_infections: float = 0.0,
+    households: Mapping[int, int] | None = None,
+    ascertainment: str | None = None,
 ) -> Calibration:
     """Simulate outbreaks from one case, and fit each, all in one compiled program.
 
@@ -68,7 +71,7 @@ def calibrate(
 
     Args:
         key: A PRNG key.
-        population: Everyone, the index case too. None with a `model`.
+        population: Everyone, the index case too. None with a `model`, or `households`.
         truth: True values by name: "beta" or "R0", "gamma" or "mean_period", and "shape" if it is
             estimated. With particles, one for each unknown. Lists make a grid of combinations.
         rounds: The number of outbreaks, for each combination.
@@ -86,6 +89,12 @@ def calibrate(
         thin: The steps for each draw kept. By default, enough for the sampler and population.
         warmup: The steps before any is kept.
         progress: As for `fit`.
+        intervals: In place of `resolution` and `until`, the days in each interval observed, from
+            that of the first case. Calendar months may be `[31, 28, 31]`.
+        known_infections: The share of people whose infection time is known, if they are cases.
+        households: In place of an outbreak, the data of `fit_households`: how many households there
+            are of each size, as in `{2: 50, 3: 40}`. The priors are then those of that function.
+        ascertainment: How those were found, as for `fit_households`.
 
     Raises:
         ValueError: For a bad argument, before anything runs.
@@ -112,17 +121,35 @@ def calibrate(
         draws=draws,
         warmup=warmup,
     )
+    share = float(one_number(known_infections, "known_infections", non_negative))
+    of_people = {"groups": groups, "known_infections": share}
+    of_record = {"resolution": resolution, "until": until}
+    if households is not None:
+        usual = FitOptions(priors=priors, draws=draws, warmup=warmup)
+        others = {n: True for n, each in vars(options).items() if _differs(each, getattr(usual, n))}
+        sizes = {"population": population, "intervals": intervals, "thin": thin}
+        _refuse_with("households", {**others, **sizes, **of_people, **of_record})
+        with jax.enable_x64(True):
+            study = study_of(households, ascertainment, priors, draws)
+            return calibrated_households(key, study, truth, rounds, progress)
+    if ascertainment is not None:
+        raise InputError("--ascertainment is for --households.")
+    if intervals is not None:
+        _refuse_with("intervals", of_people | of_record | {"model": model, "closed": closed})
     if model is None:
         population = whole_number(population, "population", 2, _LARGEST_POPULATION)
-    if groups:
-        everyone = Groups(groups, whole_number(population, "population", 2, _LARGEST_POPULATION))
+    if groups or share:
+        population = whole_number(population, "population", 2, _LARGEST_POPULATION)
+        everyone = Groups(groups or {}, population)
         with jax.enable_x64(True):
             in_groups = group_rounds.refitter_for(
-                everyone, resolution, until, options, thin, truth is None
+                everyone, resolution, until, options, thin, truth is None, share
             )
         return calibrated(key, in_groups, truth, rounds, progress)
-    if needs_particles(None, options):
-        by_particles = particle_rounds.refitter_for(population, resolution, until, options, thin)
+    if intervals is not None or needs_particles(None, options):
+        by_particles = particle_rounds.refitter_for(
+            population, resolution, until, options, thin, intervals
+        )
         return calibrated(
             key, by_particles, truth, rounds, progress, by_particles.example.sampler == EXACT
         )
@@ -132,60 +159,12 @@ def calibrate(
     return calibrated(key, refitter, truth, rounds, progress)
 
 
-def calibrated(
-    key: Array,
-    refitter: Refitter,
-    truth: Mapping[str, Any] | None,
-    rounds: int,
-    progress: bool | None,
-    is_wide: bool = True,
-) -> Calibration:
-    """`calibrate`, for any model. Unless it `is_wide`, the arithmetic has 32 bits."""
-    rounds = whole_number(rounds, "rounds", 1, 2**24)
-    cells: list[dict[str, float]] = [{}]
-    if truth is not None:
-        if not isinstance(truth, Mapping) or not truth:
-            raise InputError('truth needs values by name, as in {"R0": [1.5, 2], "gamma": 1}.')
-        grid = itertools.product(*axes_of(truth).values())
-        cells = [dict(zip(truth, map(float, cell), strict=True)) for cell in grid]
-    with jax.enable_x64(is_wide), stopwatch() as seconds:
-        truths = [refitter.true_values(cell or None) for cell in cells]
-        results = _run(key, refitter, truths, rounds, progress)
-    return calibration_of(results, cells, refitter.summary(), seconds)
+def _differs(given: Any, usual: Any) -> bool:
+    return given is not usual and not (isinstance(given, str | int | float) and given == usual)
 
 
-@jax.jit
-def _rounds(rows: tuple[Array, Any], shared: tuple[Array, Refitter]) -> Round:
-    """A round for each number and source of true values."""
-    key, refitter = shared
-    return lax.map(lambda row: refitter.round(jax.random.fold_in(key, row[0]), row[1]), rows)
-
-
-def _run(
-    key: Array,
-    refitter: Refitter,
-    truths: list[Any],
-    rounds: int,
-    progress: bool | None,
-) -> Round:
-    """Every round, with leading axes (cell, round). Round k has the same key in every cell."""
-    total, draws = len(truths) * rounds, refitter.summary().draws
-    what = f"{total:,} rounds of {draws:,} draws"
-    machine.require_memory(3 * 8 * 7 * total * draws, what, "Ask for fewer.")
-    per_call = _ROUNDS_PER_CALL * jax.device_count()
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *truths)
-
-    def arguments(first: int) -> tuple[Any, ...]:
-        cell, round_ = divmod(np.minimum(first + np.arange(per_call), total - 1), rounds)
-        return (round_.astype(np.uint32), pick(stacked, cell)), (key, refitter)
-
-    with progress_bar(f"Simulating and fitting {total:,} outbreaks", total, progress) as report:
-        program = devices.Program(_rounds, *arguments(0))
-
-        def work(first: int, _stopped: Callable[[], bool]) -> Round:
-            result = pick(jax.device_get(program(*arguments(first))), np.s_[: total - first])
-            report(len(result.cases))
-            return result
-
-        results = join(devices.on_workers(work, range(0, total, per_call)), 0)
-    return jax.tree.map(lambda leaf: leaf.reshape(len(truths), rounds, *leaf.shape[1:]), results)
+def _refuse_with(cause: str, others: dict[str, Any]) -> None:
+    for name, given in others.items():
+        if given is not None and (name == "until" or _differs(given, 0)):
+            flag = "--group" if name == "groups" else f"--{name.replace('_', '-')}"
+            raise InputError(f"{flag} cannot be used with --{cause}. Leave one out.")

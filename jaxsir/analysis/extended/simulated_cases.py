@@ -22,7 +22,7 @@ from jaxsir.models.observed import laws
 from jaxsir.models.observed.course import WALK
 from jaxsir.models.periods.families import Family
 from jaxsir.numerics.random import streams
-from jaxsir.numerics.validation import InputError
+from jaxsir.numerics.validation import InputError, whole_number
 from jaxsir.simulation.results import EventType
 
 # The intervals that a finished outbreak may last, and the outbreaks tried for one with a record.
@@ -34,9 +34,12 @@ _A_MONDAY = np.datetime64("2024-01-01")
 
 
 def example(
-    population: int, resolution: float, until: float | None, options: FitOptions
+    population: int, resolution: float, until: float | None, options: FitOptions, intervals: Any
 ) -> tuple[Problem, float | None]:
     """A problem with room for any outbreak, and how long each is observed, unless to its end."""
+    edges = None if intervals is None else _edges_of(intervals)
+    if edges is not None:
+        resolution, until = 1.0, edges[-1] - 1
     if resolution < 0 or (
         until is not None and (until < 0 or (resolution and until / resolution % 1))
     ):
@@ -54,7 +57,8 @@ def example(
         options = replace(options, sampler=methods.PARTICLE)
     if options.sampler == "auto" and population > _EXACT_PAYS_TO:
         options = replace(options, particles=options.particles or methods.FIRST_PARTICLES)
-    problem = problem_of(_one_case(population, resolution, until, options.closed), options)
+    cases = _one_case(population, resolution, until, options.closed)
+    problem = problem_of(cases._with(edges=edges, until=edges[-2]) if edges else cases, options)
     made = problem.filter
     if made.sampler == methods.EXACT and has_set_rows:
         made = replace(made, sizes=Sizes(population, population, population))
@@ -72,6 +76,13 @@ def example(
         rows = replace(made.rows, **spans, values=np.zeros((count, 1)), count=np.int32(count))
         made = replace(made, rows=rows)
     return replace(problem, filter=made, guess={}), window
+
+
+def _edges_of(intervals: Any) -> list[float]:
+    if isinstance(intervals, str) or np.ndim(intervals) != 1 or not len(intervals):
+        raise InputError("intervals needs the days in each, such as [31, 28, 31].")
+    days = [whole_number(each, "The days in an interval", 1, 2**20) for each in intervals]
+    return np.cumsum([0.0, *days]).tolist()
 
 
 def _one_case(population: int, resolution: float, until: float | None, closed: Any) -> Cases:

@@ -137,14 +137,20 @@ def refitter_for(
     options: FitOptions,
     thin: int | None,
     from_priors: bool,
+    known_share: float = 0.0,
 ) -> GroupRefitter:
     """The rounds for outbreaks that are recorded and fitted like this."""
+    known = _known_infections(groups.population, known_share)
     if options.imports and until is None:
         raise InputError("Imports never stop, so say when observation does, with --until T.")
     if from_priors:
         options = replace(options, priors=with_informative_priors(options.priors))
-    problem = problem_of(_example(groups, resolution, until, options.change_at), options)
+    cases = _example(groups, resolution, until, options.change_at, known_share > 0)
+    problem = problem_of(cases, options)
     example = problem.with_room_for(groups.population)
+    if known.any():
+        is_known = np.pad(known, (0, len(example.removals) - len(known)))
+        example = replace(example, onsets=np.where(is_known, 0, np.nan))
     guess = problem.guess()
     if from_priors:
         guess = np.array([np.median(problem.prior_draws[name]) for name in problem.names])
@@ -168,7 +174,18 @@ def refitter_for(
     )
 
 
-def _example(groups: Groups, resolution: float, until: float | None, change_at: Any) -> Cases:
+def _known_infections(population: int, share: float) -> np.ndarray:
+    """Whose infection time is recorded. They are spread evenly through the groups."""
+    if share > 1 or 0 < share * population < 0.5:
+        raise InputError(
+            f"--known-infections is a share of the {population:,} people, from one of them up to 1."
+        )
+    return np.diff(np.arange(population + 1) * round(share * population) // population) > 0
+
+
+def _example(
+    groups: Groups, resolution: float, until: float | None, change_at: Any, has_known: bool
+) -> Cases:
     """Half are cases, spread over the time observed. Its default priors serve every round."""
     count, width = max(groups.population // 2, 2), resolution or 1.0
     changes = [each for each in holes.listed(change_at) if each != "estimate"]
@@ -181,4 +198,5 @@ def _example(groups: Groups, resolution: float, until: float | None, change_at: 
         for name, codes in groups.items()
     }
     names = list(map(str, range(groups.population)))
-    return cases._with(roster=Roster(names, groupings, list(groups), None))
+    known = np.full(cases.count, np.nan) if has_known else None
+    return cases._with(roster=Roster(names, groupings, list(groups), known))

@@ -20,7 +20,6 @@ from jaxsir.data.options import ReadOptions
 from jaxsir.data.reading import naming, table_in
 from jaxsir.likelihood.households import ALL, LARGEST_HOUSEHOLD, require_ascertainment
 from jaxsir.models.observed.priors import Space
-from jaxsir.numerics.random import streams
 from jaxsir.numerics.stopwatch import stopwatch
 from jaxsir.numerics.validation import InputError, require_key
 
@@ -67,7 +66,7 @@ def fit_households(
     with naming(source):
         outcomes = outcomes_in(table_in(source, headings, options), options, group, group_size)
         counts = _counted(outcomes, ascertainment)
-    rng = np.random.default_rng(np.asarray(streams.from_key(streams.typed(key))).tolist())
+    rng = np.random.default_rng(posterior.seed_of(key))
     with jax.enable_x64(True), stopwatch() as seconds:
         priors = posterior.priors_of(priors, counts.ascertainment)
         draws = posterior.drawn(rng, counts, priors, _DRAWS)
@@ -75,8 +74,7 @@ def fit_households(
         table, p_value = _checked(rng, counts, draws)
         space = Space.of({n: prior for n, prior in priors.items() if not isinstance(prior, float)})
         doubts = [*outcomes.warnings, *_doubts(counts, space, draws, p_value)]
-        words = {name: f"fixed at {priors[name]:.10g}" for name in priors.keys() - space.names}
-        words |= space.in_words()
+        words = posterior.in_words(priors)
     rates = "community_attack_rate", "secondary_attack_rate"
     result = HouseholdFit(
         draws=draws | {rate: 1 - draws[name] for rate, name in zip(rates, NAMES, strict=True)},
@@ -85,7 +83,7 @@ def fit_households(
         table=table,
         p_value=p_value,
         ascertainment=counts.ascertainment,
-        priors={name: words[name] for name in NAMES},
+        priors=words,
         warnings=doubts,
         seconds=seconds,
     )

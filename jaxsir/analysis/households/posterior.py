@@ -15,6 +15,7 @@ from jaxsir.likelihood.households import ALL, ANY_CASE, EACH_CASE, log_table
 from jaxsir.models.observed.priors import Space, checked_prior
 from jaxsir.models.periods import support
 from jaxsir.numerics import maxima
+from jaxsir.numerics.random import streams
 from jaxsir.numerics.validation import InputError
 
 NAMES = "escape_outside", "escape_inside"
@@ -61,6 +62,18 @@ def priors_of(given: Any, ascertainment: str) -> dict[str, Any]:
             "no more, add --ascertainment index-case."
         )
     return priors
+
+
+def in_words(priors: dict[str, Any]) -> dict[str, str]:
+    """Each prior, or held value."""
+    free = Space.of({name: each for name, each in priors.items() if not isinstance(each, float)})
+    words = free.in_words()
+    return {n: words[n] if n in free.names else f"fixed at {priors[n]:.10g}" for n in NAMES}
+
+
+def seed_of(key: Array) -> list[int]:
+    """That of a generator on the host."""
+    return np.asarray(streams.from_key(streams.typed(key))).tolist()
 
 
 def drawn(

@@ -92,6 +92,7 @@ def refitter_for(
     until: float | None,
     options: FitOptions,
     thin: int | None,
+    intervals: Any = None,
 ) -> ParticleRefitter:
     """The rounds for data that are recorded and fitted like this."""
     window = None
@@ -103,7 +104,7 @@ def refitter_for(
     else:
         assert population is not None
         options = replace(options, priors=with_informative_priors(options.priors))
-        problem, window = simulated_cases.example(population, resolution, until, options)
+        problem, window = simulated_cases.example(population, resolution, until, options, intervals)
     model = OwnModel(problem, np.zeros(0))
     names = [*model.quantities, "infected", *["R_last"] * (options.change_every is not None)]
     if options.model is None:

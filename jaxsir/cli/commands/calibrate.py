@@ -1,5 +1,6 @@
 """`jaxsir calibrate`."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -10,7 +11,7 @@ import jaxsir
 from jaxsir.cli import common
 from jaxsir.cli.common import AsJson, Seed
 from jaxsir.cli.flags import MODEL_OPTIONS, ModelFlags, option, with_flags
-from jaxsir.cli.group_flags import GroupFlags
+from jaxsir.cli.group_flags import Ascertainment, GroupFlags
 from jaxsir.numerics.validation import InputError, enforce, non_negative, positive
 
 _FIELDS = ("population", "sampler", "priors", "draws", "passed", "uniformity", "major_from")
@@ -41,6 +42,16 @@ def calibrate(
     rounds: Annotated[int, option("M", "Outbreaks for each combination of true values.")] = 1000,
     resolution: Annotated[float, option("D", "Record removals only to intervals of D.")] = 0,
     until: Annotated[float | None, option("T", "Stop observing T after the first removal.")] = None,
+    intervals: Annotated[
+        str | None, option("D,D,...", "In place of those two, each interval's days: 31,28,31.")
+    ] = None,
+    known_infections: Annotated[
+        float, option("SHARE", "The share of people whose infection time is recorded.")
+    ] = 0,
+    households: Annotated[
+        str | None, option("SIZE:COUNT,...", "Simulate only the numbers infected in so many.")
+    ] = None,
+    ascertainment: Ascertainment = None,
     simulate_only: Annotated[
         bool, typer.Option("--simulate-only", help="Summarise the outbreaks, and fit none.")
     ] = False,
@@ -68,9 +79,15 @@ def calibrate(
 
     key, options = common.key_of(seed), replace(flags.options(), latent=flags.one_latent())
     population, groups = flags.everyone(population) if flags.groupings else (population, None)
-    if population is None and options.model is None:
-        raise InputError("Give --population N, or --model FILE.toml.")
-    by_particles = bool(groups) or needs_particles(None, options)
+    if population is None and options.model is None and households is None:
+        raise InputError("Give --population N, --model FILE.toml or --households SIZE:COUNT.")
+    records: dict[str, Any] = {
+        "intervals": None if intervals is None else _days(intervals),
+        "known_infections": known_infections,
+        "households": None if households is None else _households(households),
+        "ascertainment": ascertainment,
+    }
+    by_particles = bool(groups) or any(records.values()) or needs_particles(None, options)
     for pair in () if by_particles else (("R0", "beta"), ("mean_period", "gamma")):
         if (truth or simulate_only) and sum(name in truth for name in pair) != 1:
             raise InputError(f"Give one of {' and '.join(map(_flag, pair))}.")
@@ -86,7 +103,7 @@ def calibrate(
     else:
         model |= {"rounds": rounds, "draws": draws, "thin": thin, "warmup": warmup}
         model |= {"resolution": resolution, "until": until, "progress": True}
-        model |= {"latent": options.latent, "groups": groups}
+        model |= {"latent": options.latent, "groups": groups} | records
         result = jaxsir.calibrate(key, population, truth=truth or None, **model)
         text, warnings, seconds = str(result), result.warnings, result.seconds
         figures = {name: getattr(result, name) for name in (*_FIELDS, "accuracy")}
@@ -96,6 +113,19 @@ def calibrate(
     else:
         print(text)
     common.print_notes(warnings, seconds)
+
+
+def _days(text: str) -> list[float]:
+    days = common.numbers(text, "--intervals", "days, such as 31,28,31", range(1, 10_000))
+    return [int(each) if each.is_integer() else each for each in days]
+
+
+def _households(text: str) -> dict[int, int]:
+    pairs = [re.fullmatch(r"\s*([0-9]+)\s*:\s*([0-9]+)\s*", each) for each in text.split(",")]
+    found = {int(pair[1]): int(pair[2]) for pair in pairs if pair}
+    if len(found) < len(pairs):
+        raise InputError("--households needs each size once with its count, such as 2:50,3:40.")
+    return found
 
 
 def _flag(name: str) -> str:

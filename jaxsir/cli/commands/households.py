@@ -10,6 +10,7 @@ import jaxsir
 from jaxsir.cli import common
 from jaxsir.cli.common import AsJson, Report, Seed
 from jaxsir.cli.flags import option
+from jaxsir.cli.group_flags import Ascertainment
 from jaxsir.numerics.atomic_writes import replacing, require_writable
 
 _Column = str | None
@@ -21,9 +22,7 @@ def households(
         typer.Argument(metavar="FILE", help="A text file or a workbook, or - for standard input."),
     ],
     *,
-    ascertainment: Annotated[
-        str | None, option("all|any-case|each-case|index-case", "How the households were found.")
-    ] = None,
+    ascertainment: Ascertainment = None,
     prior: Annotated[
         list[str] | None,
         option("NAME=SPEC", "As in 'escape_inside=Beta(8, 2)', or a number. Repeatable."),

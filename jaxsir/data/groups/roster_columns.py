@@ -81,7 +81,7 @@ def incidence_with_roster(whole: Table, options: ReadOptions) -> Incidence:
     )
     roster, warnings = Roster(names, groupings, fitted, known), warnings + doubts
     if groupings and not options.group_size and options.population is None:
-        if not incidence.lists_everyone:
+        if not incidence.lists_everyone and len(ill) == len(order):
             warnings.append(
                 f"The {len(order):,} rows are taken to be everyone. If they are only the cases, "
                 "pass --population N and --group-size COLUMN."
