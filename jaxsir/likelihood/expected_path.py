@@ -23,8 +23,9 @@ def expected_infected(
     is_crossed = removed < stops
     gaps = jnp.where(is_crossed, jnp.diff(times, append=jnp.inf), 0)
     betas = process.beta if process.changes is None else process.changes.at(times)
-    contacts = betas / process.population * gaps
-    imports = (0 if process.imports is None else process.imports) / process.population * gaps
+    # Only those infected late in a long gap could have escaped removal within it.
+    shares = -jnp.expm1(-process.gamma * gaps) / (process.gamma * process.population)
+    contacts, imports = betas * shares, (0 if process.imports is None else process.imports) * shares
 
     def onward(before: Moments, step: tuple[Array, ...]) -> tuple[Moments, tuple[Array, ...]]:
         (infectious, variance), (removed, gap, contact, imported) = before, step

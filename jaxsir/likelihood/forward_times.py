@@ -20,6 +20,8 @@ from jaxsir.likelihood.birth_process import (
 from jaxsir.likelihood.expected_path import expected_infected
 from jaxsir.likelihood.removals import Removals
 
+_USUAL_RISE = 8
+
 
 def stops_of(removals: Removals) -> tuple[Array, Array]:
     """The times at which the pass stops, padded, and how many: each removal, then any end."""
@@ -44,7 +46,7 @@ def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
             moved = Window(window.lowest, weights)
             least = process.least_infected(removed, removals.count)
             if is_banded:
-                moved = moved.centred(sizes.band, middle, least, process.size)
+                moved = moved.centred(sizes.band, _reachable(window, middle), least, process.size)
 
             def cross(steady: Process, length: Array, carry: tuple[Window, Array]) -> Any:
                 weights, log_mass = evolve(steady, carry[0], removed, length, least=least)
@@ -60,6 +62,13 @@ def forward(process: Process, removals: Removals, sizes: Sizes) -> Filtered:
         ended = jnp.where(last.infected == removals.count, last.weights, 0).sum()
         total += jnp.log(ended * process.gamma)
     return Filtered(total, windows, last)
+
+
+def _reachable(window: Window, middle: Array) -> Array:
+    """At unlikely rates the smoother may leap past all the weight. Only a leap pays for a mean."""
+    half = len(window.weights) / 2
+    leaps = middle > window.lowest + half + _USUAL_RISE
+    return lax.cond(leaps, lambda: jnp.minimum(middle, window.mean + half / 2), lambda: middle)
 
 
 def upper_bound(process: Process, removals: Removals) -> Array:

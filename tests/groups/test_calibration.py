@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxsir
+from jaxsir.analysis.calibration.result import _on_mixing
+from jaxsir.analysis.fitted_model import RefitSummary
 from jaxsir.analysis.groups.calibration_rounds import _known_infections
 from jaxsir.analysis.households import calibration_rounds
 from jaxsir.likelihood import household_log_likelihood
@@ -73,6 +75,23 @@ def test_known_infection_times_are_calibrated():
     assert least_p_value(found) > ALPHA
 
 
+@pytest.mark.thorough
+@pytest.mark.compile_bound
+def test_studies_with_no_case_count_among_all():
+    truth = {"escape_outside": 0.99, "escape_inside": 0.8}
+    found = jaxsir.calibrate(KEY, None, households={1: 3}, truth=truth, rounds=10)
+    assert (found.cases == 0).any()
+    assert found.accuracy[0]["all"]["outbreaks"] == 10
+    assert "10 studies" in str(found)
+    assert "outbreak" not in str(found)
+
+
+def test_a_chain_that_is_stuck_is_told_from_a_quantity_that_is_known():
+    plan, draws = RefitSummary(9, "groups", {}, ["sum"], 30, 1), {"sum": np.full((1, 4, 30), 0.1)}
+    assert _on_mixing(draws, {"sum": np.full((1, 4), 0.1)}, plan) == []
+    assert "much alike" in _on_mixing(draws, {"sum": np.full((1, 4), 0.2)}, plan)[0]
+
+
 @pytest.mark.parametrize(("share", "count"), [(0, 0), (0.1, 1), (0.5, 6), (1, 12)])
 def test_so_many_infection_times_are_known(share, count):
     assert _known_infections(12, share).sum() == count
@@ -89,10 +108,14 @@ def test_so_many_infection_times_are_known(share, count):
         ("--households 2:5 --until 0", "--until cannot be used with --households"),
         ("--households 2:5 --true escape_inside=0.5", "escape_outside and escape_inside"),
         ("--households 2:5 --ascertainment some", "ascertainment is one of"),
+        ("--households 2:5 --warmup 9", "--warmup cannot be used with --households"),
+        ("--population 10 --known-infections 0.05", "a share of the 10 people"),
+        ("--model m.toml --known-infections 1", "--known-infections cannot be used with --model"),
+        ("--population 9 --intervals 3 --simulate-only", "Leave out --intervals"),
         ("--population 9 --ascertainment all", "is for --households"),
         ("--population 9 --known-infections 3", "a share of the 9 people"),
         ("--population 9 --known-infections 0.01", "a share of the 9 people"),
-        ("--population 9 --known-infections 1 --noise 3", "--noise cannot be used"),
+        ("--population 9 --known-infections 1 --noise 3", "used with --known-infections"),
         ("--population 9 --intervals 31,28 --until 9", "--until cannot be used with --intervals"),
         ("--population 9 --intervals 31,0", "days in an interval"),
         ("--population 9 --intervals 31,2.5", "days in an interval"),

@@ -123,6 +123,27 @@ def test_a_band_that_follows_later_removals_loses_next_to_nothing(options):
         assert value(beta=beta, band=96) == pytest.approx(float(value(beta=beta)), abs=1e-6, rel=0)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("times", "options"),
+    [
+        ([0, *(70 + 0.1 * np.arange(80))], {}),
+        ([0, 100, 100.1, 100.2, 100.5, 101, 101.5], {"imports": 0.01, "until": 102}),
+    ],
+    ids=["plain", "imports"],
+)
+def test_a_long_gap_does_not_throw_the_band_off(times, options):
+    value = partial(marginal_log_likelihood, np.array(times), 200, beta=2, gamma=1, **options)
+    assert value(band=64) == pytest.approx(float(value()), abs=1e-6, rel=0)
+
+
+@pytest.mark.thorough
+def test_a_band_keeps_some_weight_at_unlikely_rates():
+    cases = major_outbreak(200)
+    for rates in itertools.product([0.2, 2.0, 10.0, 50.0], [0.1, 1.0, 5.0]):
+        assert -np.inf < of(cases, *rates, band=64) <= of(cases, *rates) + 1e-9, rates
+
+
 def test_extreme_rates_give_their_limits():
     times = np.array([0.0, 0.5, 2.0])
 

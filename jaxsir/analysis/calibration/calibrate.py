@@ -25,7 +25,7 @@ from jaxsir.numerics.validation import (
     whole_number,
 )
 
-_LARGEST_POPULATION = 10_000
+_LARGEST_POPULATION, _WARMUP = 10_000, 600
 
 
 def calibrate(
@@ -56,7 +56,7 @@ def calibrate(
     particles: int | None = None,
     draws: int = 199,
     thin: int | None = None,
-    warmup: int = 600,
+    warmup: int = _WARMUP,
     progress: bool | None = None,
     intervals: Sequence[int] | None = None,
     known_infections: float = 0.0,
@@ -125,10 +125,10 @@ def calibrate(
     of_people = {"groups": groups, "known_infections": share}
     of_record = {"resolution": resolution, "until": until}
     if households is not None:
-        usual = FitOptions(priors=priors, draws=draws, warmup=warmup)
+        usual = FitOptions(priors=priors, draws=draws, warmup=_WARMUP)
         others = {n: True for n, each in vars(options).items() if _differs(each, getattr(usual, n))}
         sizes = {"population": population, "intervals": intervals, "thin": thin}
-        _refuse_with("households", {**others, **sizes, **of_people, **of_record})
+        _refuse_with("households", {**of_people, **others, **sizes, **of_record})
         with jax.enable_x64(True):
             study = study_of(households, ascertainment, priors, draws)
             return calibrated_households(key, study, truth, rounds, progress)
@@ -136,7 +136,9 @@ def calibrate(
         raise InputError("--ascertainment is for --households.")
     if intervals is not None:
         _refuse_with("intervals", of_people | of_record | {"model": model, "closed": closed})
-    if model is None:
+    if model is not None:
+        _refuse_with("model", of_people)
+    else:
         population = whole_number(population, "population", 2, _LARGEST_POPULATION)
     if groups or share:
         population = whole_number(population, "population", 2, _LARGEST_POPULATION)
@@ -166,5 +168,5 @@ def _differs(given: Any, usual: Any) -> bool:
 def _refuse_with(cause: str, others: dict[str, Any]) -> None:
     for name, given in others.items():
         if given is not None and (name == "until" or _differs(given, 0)):
-            flag = "--group" if name == "groups" else f"--{name.replace('_', '-')}"
+            flag = "--people or --sizes" if name == "groups" else f"--{name.replace('_', '-')}"
             raise InputError(f"{flag} cannot be used with --{cause}. Leave one out.")

@@ -12,6 +12,8 @@ from jaxsir.analysis.summary import Summary, major_outbreak_size
 from jaxsir.numerics.validation import InputError
 
 FALSE_ALARM_RATE = 0.01
+# It fits households, where a round is a whole study.
+QUADRATURE = "quadrature"
 _BINS = 10
 _FEWEST_FOR_A_TEST = 5 * _BINS
 # Beyond this, a fit's draws are worth under a fifth as many independent ones.
@@ -51,9 +53,9 @@ class Calibration:
     seconds: dict[str, float]
 
     def __repr__(self) -> str:
-        parts = [
-            f"{self.cases.size:,} outbreaks among {self.population:,}, fitted by {self.sampler}"
-        ]
+        is_study = self.sampler == QUADRATURE
+        noun = "studies" if is_study else "outbreaks"
+        parts = [f"{self.cases.size:,} {noun} among {self.population:,}, fitted by {self.sampler}"]
         if self.uniformity:
             tests = {
                 name: {f"{100 * b // _BINS}%": n for b, n in enumerate(test["histogram"])}
@@ -66,9 +68,9 @@ class Calibration:
             values = ", ".join(f"{name} {value:g}" for name, value in cell["truth"].items())
             sizes = {"major": f" ({self.major_from} cases or more)"}
             parts += [
-                f"{values}: {group}{sizes.get(group, '')}, {cell[group]['outbreaks']:,} outbreaks\n"
+                f"{values}: {group}{sizes.get(group, '')}, {cell[group]['outbreaks']:,} {noun}\n"
                 + str(cell[group]["parameters"])
-                for group in ("all", "major", "minor")
+                for group in (["all"] if is_study else ["all", "major", "minor"])
             ]
         return "\n\n".join(part.rstrip() for part in parts)
 
@@ -111,7 +113,7 @@ def calibration_of(
 
     major_from = major_outbreak_size(plan.population)
     groups = [
-        {"all": n > 0, "major": n >= major_from, "minor": n < major_from} for n in results.cases
+        {"all": n >= 0, "major": n >= major_from, "minor": n < major_from} for n in results.cases
     ]
     return Calibration(
         population=plan.population,
@@ -129,7 +131,7 @@ def calibration_of(
             for index, cell in enumerate(cells)
         ],
         major_from=major_from,
-        warnings=_on_mixing({name: results.draws[name] for name in names}, plan),
+        warnings=_on_mixing({name: results.draws[name] for name in names}, truth, plan),
         seconds=seconds,
     )
 
@@ -163,13 +165,18 @@ def _accuracy(errors: np.ndarray, ranks: np.ndarray, plan: RefitSummary) -> dict
     }
 
 
-def _on_mixing(draws: dict[str, np.ndarray], plan: RefitSummary) -> list[str]:
+def _on_mixing(
+    draws: dict[str, np.ndarray], truth: dict[str, np.ndarray], plan: RefitSummary
+) -> list[str]:
     """A warning if the kept draws are too alike, which bends the ranks of a correct sampler."""
     is_slow = np.zeros((), bool)
-    for values in draws.values():
+    for name, values in draws.items():
         centred = values - values.mean(-1, keepdims=True)
         lagged = (centred[..., 1:] * centred[..., :-1]).sum(-1)
-        is_slow = is_slow | (lagged > _HIGHEST_AUTOCORRELATION * (centred**2).sum(-1))
+        is_alike = lagged >= _HIGHEST_AUTOCORRELATION * (centred**2).sum(-1)
+        # The data may leave a quantity no freedom, as known infections do their sum.
+        is_known = np.isclose(values, truth[name][..., None], 1e-12, 1e-12).all(-1)
+        is_slow = is_slow | (is_alike & ~is_known)
     if is_slow.mean() <= 0.1:
         return []
     return [

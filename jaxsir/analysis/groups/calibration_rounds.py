@@ -146,7 +146,10 @@ def refitter_for(
     if from_priors:
         options = replace(options, priors=with_informative_priors(options.priors))
     cases = _example(groups, resolution, until, options.change_at, known_share > 0)
-    problem = problem_of(cases, options)
+    try:
+        problem = problem_of(cases, options)
+    except InputError as error:
+        raise InputError(str(error).replace("--infection-column", "--known-infections")) from None
     example = problem.with_room_for(groups.population)
     if known.any():
         is_known = np.pad(known, (0, len(example.removals) - len(known)))
@@ -176,11 +179,12 @@ def refitter_for(
 
 def _known_infections(population: int, share: float) -> np.ndarray:
     """Whose infection time is recorded. They are spread evenly through the groups."""
-    if share > 1 or 0 < share * population < 0.5:
+    count = round(share * population)
+    if share > 1 or (share and not count):
         raise InputError(
             f"--known-infections is a share of the {population:,} people, from one of them up to 1."
         )
-    return np.diff(np.arange(population + 1) * round(share * population) // population) > 0
+    return np.diff(np.arange(population + 1) * count // population) > 0
 
 
 def _example(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsir.analysis.calibration.result import QUADRATURE
 from jaxsir.analysis.fitted_model import RefitSummary, Round
 from jaxsir.analysis.households import posterior
 from jaxsir.analysis.households.posterior import NAMES, Counts
@@ -39,7 +40,7 @@ class HouseholdStudy:
     def summary(self) -> RefitSummary:
         """As a `Refitter` gives it."""
         words = posterior.in_words(self.priors)
-        return RefitSummary(int(self.sizes.sum()), "quadrature", words, [*self.free], self.draws, 1)
+        return RefitSummary(int(self.sizes.sum()), QUADRATURE, words, [*self.free], self.draws, 1)
 
     def true_values(self, values: Mapping[str, float] | None) -> dict[str, np.ndarray]:
         """For each chance, values from which a round takes one."""

@@ -93,6 +93,9 @@ def calibrate(
             raise InputError(f"Give one of {' and '.join(map(_flag, pair))}.")
     model = {name: getattr(options, name) for name in (*MODEL_OPTIONS, "priors", "sampler")}
     if simulate_only:
+        if any(records.values()):
+            flag = next(filter(records.get, records)).replace("_", "-")
+            raise InputError(f"--simulate-only makes no records. Leave out --{flag}.")
         if by_particles or options.latent or population is None:
             raise InputError("--simulate-only is for the plain SIR model. Use jaxsir simulate.")
         if resolution or until is not None or model["priors"] or options.sampler != "auto":
