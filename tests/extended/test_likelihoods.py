@@ -75,6 +75,17 @@ def test_each_month_has_its_own_length(sampler):
     assert_unbiased(found, exact)
 
 
+def test_long_full_rows_keep_the_likelihood_and_are_not_noisy():
+    """Only the end of each week is forced. The recursion is tested above."""
+    counts = [2, 9, 30, 95, 125, 55]
+    cases = jaxsir.Cases(7 * np.arange(6), 5_000, counts=counts, resolution=7, until=35)
+    options = {"change_at": 28, "priors": {"beta": 0.42, "gamma": 0.25, "change_1": 0.32}}
+    (exact, *_) = estimates(cases, 2, sampler="exact", **options)
+    found = estimates(cases, 400, sampler="particle", particles=256, **options)
+    assert_unbiased(found, exact)
+    assert found.var() < 1
+
+
 @pytest.mark.parametrize("is_over", [False, pytest.param(True, marks=long)])
 def test_a_walk_in_the_particles_is_the_mean_over_its_steps(is_over):
     counts = [1, 1, 0, 2, 0, 1]

@@ -4,6 +4,7 @@ Exact observations may say how often a transition fired in a row: directly, or a
 gives the infections. A bootstrap filter would seldom hit that. So most particles are forced to,
 at uniform times. That serves badly if the rates change much within the row, so the rest are left
 free, and each weight is that of the mixture of the two (Veach and Guibas 1995), which is bounded.
+In a long row with many firings, all go free at first, and only the last part is forced.
 """
 
 from functools import cache
@@ -20,6 +21,8 @@ from jaxsir.numerics.random.poisson import log_factorial
 # One particle in so many is left free.
 FREE_EVERY = 4
 _FASTEST_TURNOVER, _MOST_EXCESS, _SPARE_FIRINGS = 3.0, 10.0, 50.0
+# The variance of the log weights that forcing may add.
+_FORCING_VARIANCE = 0.5
 
 
 @cache
@@ -57,6 +60,23 @@ def required(form: Form, named: dict[str, Array], seen: Array) -> tuple[Array, .
         for weights in deductions(form).values()
     )
     return tuple(jnp.where(jnp.isnan(each), jnp.inf, each) for each in firings)
+
+
+def forced_share(
+    form: Form, counts: Counts, rates: list[Array], firings: tuple[Array, ...], length: Array
+) -> Array:
+    """How much of a row to force, at its end. No count may be 0.
+
+    A rate changes about as fast as its compartment turns over. If its log changes by c in all, n
+    uniform times add n c^2 / 12 to the variance, and both n and c go with the share.
+    """
+    variance = jnp.full((), _FORCING_VARIANCE)
+    for kind, wanted in zip(deductions(form), firings, strict=True):
+        for count, by in zip(counts, form.structure.changes[kind], strict=True):
+            if by < 0:
+                whole = wanted * (rates[kind] * length / count) ** 2 / 12
+                variance = jnp.maximum(variance, jnp.where(whole < jnp.inf, whole, 0))
+    return jnp.exp(jnp.log(_FORCING_VARIANCE / variance) / 3)
 
 
 def is_worthwhile(

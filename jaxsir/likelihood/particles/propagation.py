@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsir.likelihood.particles import guidance
 from jaxsir.models.compartments.jumps import Counts, total_of
@@ -29,7 +29,7 @@ from jaxsir.simulation.state import RUNNING, Clock, Limits, State
 _SLOTS, _GUIDED_SLOTS = 16, 4
 # For one particle in one row. A run without end would otherwise hold up its whole filter.
 _MOST_STEPS = 2**25
-_DUE, _FORCED, _ADVANCE = range(3)
+_DUE, _FORCED, _ADVANCE, _LEAD = range(4)
 
 
 class Moved(NamedTuple):
@@ -134,13 +134,43 @@ class Swarm:
         self, stream: Array, counts: Counts, seen: Array, length: Array, going: Any, is_pinned: bool
     ) -> Moved:
         """Simulate, with the firings that `seen` calls for. See `guidance`."""
-        form = self.model._form
+        if is_pinned:
+            return self._part(stream, counts, seen, length, going, jnp.array(False), is_pinned)
+        last = length * computed_once(guidance.forced_share(*self._guide(counts, seen), length))
+
+        def part(number: Array, before: Moved) -> Moved:
+            is_lead, going = number == 0, before.log_weights > -jnp.inf
+            own = jnp.where(is_lead, streams.substream(stream, _LEAD), stream)
+            span = jnp.where(is_lead, length - last, last)
+            moved = self._part(own, before.counts, seen, span, going, is_lead, is_pinned)
+            return moved._replace(status=jnp.maximum(before.status, moved.status))
+
+        weights, zeros = self.each(jnp.where(going, 0.0, -jnp.inf)), jnp.zeros(self.size)
+        first = Moved(counts, zeros.astype(jnp.int32), weights, zeros)
+        return lax.fori_loop(jnp.int32(~jnp.any(last < length)), jnp.int32(2), part, first)
+
+    def _guide(self, counts: Counts, seen: Array) -> tuple[Any, Counts, list[Array], Any]:
+        """What `guidance` judges by: the form, counts of at least 1, their rates, the firings."""
+        form, filled = self.model._form, tuple(jnp.maximum(count, 1) for count in counts)
         firings = guidance.required(form, self.model._named(self.known, counts, 0.0), seen)
+        return form, filled, self.rates(filled, None), firings
+
+    def _part(
+        self,
+        stream: Array,
+        counts: Counts,
+        seen: Array,
+        length: Array,
+        going: Any,
+        is_lead: Array,
+        is_pinned: bool,
+    ) -> Moved:
+        """The last part of a row or, with none forced, that which leads up to it."""
+        form, filled, rates, firings = self._guide(counts, seen)
         lanes = jnp.arange(self.size, dtype=jnp.int32)
         # Resampling orders the particles, so which are free must be left to chance.
         turn = streams.words(streams.substream(stream, _FORCED), jnp.int32(0))[0]
-        filled = tuple(jnp.maximum(count, 1) for count in counts)
-        is_mixed = guidance.is_worthwhile(form, filled, self.rates(filled, None), firings, length)
+        is_mixed = guidance.is_worthwhile(form, filled, rates, firings, length) & ~is_lead
         is_forced = is_mixed & ((lanes.astype(jnp.uint32) + turn) % guidance.FREE_EVERY > 0)
         is_forced |= is_pinned
         due = []
@@ -155,7 +185,7 @@ class Swarm:
         kinds = tuple(guidance.deductions(form))
         moved, own = self._guided(stream, kinds, counts, firings, due, is_forced, length, going)
         is_met = (moved.log_weights == 0) & jnp.stack(
-            [(n == 0) | (n == jnp.inf) for n in own["left"]]
+            [(n == 0) | (n == jnp.inf) | (is_lead & (n > 0)) for n in own["left"]]
         ).all(0)
         weights = own["log_density"]
         if not is_pinned:
