@@ -13,16 +13,18 @@ earlier. In every function, entry k of both arrays is one person, in any order. 
 never infected may be left out, or given `inf` in both, so arrays can be padded.
 """
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
 from jaxsir.models.periods import support
+from jaxsir.numerics.native import LIBRARY_REDUCTION
 from jaxsir.numerics.sorting import ascending
 from jaxsir.numerics.validation import InputError
 
@@ -145,10 +147,8 @@ def exposure_and_sources(
     escaped = (population - is_case.sum()) * infectious.sum()
     infected_at = jnp.where(is_case, infection - latent, -jnp.inf)
     if len(removal) <= PAIRWISE_LIMIT:
-        began, ended = infection[:, None], removal[:, None]
-        faced = jnp.maximum(jnp.minimum(ended, infected_at) - began, 0)
-        sources = jnp.where((began < infected_at) & (infected_at <= ended), 1.0, 0.0)
-        return escaped + faced.sum(0).sum(), sources.sum(0).astype(removal.dtype)
+        faced, sources = _by_pairs(infection, removal, infected_at)
+        return escaped + faced.sum(), sources.astype(removal.dtype)
 
     def before_each_infection(events: Array) -> tuple[Array, Array]:
         """How many of the ascending `events` came earlier, and the total time since them."""
@@ -161,3 +161,21 @@ def exposure_and_sources(
     began, since_beginnings = before_each_infection(ascending(infection))
     ended, since_ends = before_each_infection(removal if in_order else ascending(removal))
     return escaped + (since_beginnings - since_ends).sum(), (began - ended).astype(removal.dtype)
+
+
+def _by_pairs(infection: Array, removal: Array, infected_at: Array) -> tuple[Array, Array]:
+    """For each case, its exposure and its sources, in blocks that `native` can compile."""
+
+    def of_block(times: Array) -> tuple[Array, Array]:
+        began, ended = times[0, :, None], times[1, :, None]
+        faced = jnp.maximum(jnp.minimum(ended, infected_at) - began, 0)
+        sources = jnp.where((began < infected_at) & (infected_at <= ended), 1.0, 0.0)
+        return faced.sum(0), sources.sum(0)
+
+    times, size = jnp.stack([infection, removal]), len(removal)
+    if size**2 < LIBRARY_REDUCTION:
+        return of_block(times)
+    blocks = math.ceil(size / ((LIBRARY_REDUCTION - 1) // size))
+    times = jnp.pad(times, ((0, 0), (0, -size % blocks)), constant_values=jnp.inf)
+    faced, sources = lax.map(of_block, times.reshape(2, blocks, -1).swapaxes(0, 1))
+    return faced.sum(0), sources.sum(0)

@@ -40,7 +40,7 @@ _SUPPORTED = frozenset(_PRIMITIVES.split())
 
 
 # From this many elements, XLA hands a reduction to a library that such a function cannot call.
-_LIBRARY_REDUCTION = 4096
+LIBRARY_REDUCTION = 4096
 
 
 def is_supported(jaxpr: Jaxpr) -> bool:
@@ -49,7 +49,7 @@ def is_supported(jaxpr: Jaxpr) -> bool:
         name = equation.primitive.name
         reduces = name.startswith(("reduce", "cum"))
         if name not in _SUPPORTED or (
-            reduces and getattr(equation.invars[0].aval, "size", 0) >= _LIBRARY_REDUCTION
+            reduces and getattr(equation.invars[0].aval, "size", 0) >= LIBRARY_REDUCTION
         ):
             return False
         if not all(map(is_supported, jaxprs_in_params(equation.params))):

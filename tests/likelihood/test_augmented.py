@@ -7,6 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxsir import likelihood
+from jaxsir.likelihood import augmented
+from jaxsir.numerics.native import is_supported
+from tests.support import thorough
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.compile_bound]
 
@@ -21,7 +24,9 @@ def by_definition(infection, removal, population, latent):
     return (np.sum(np.log(sources)) if all(sources) else -np.inf), exposure
 
 
-@pytest.mark.parametrize("slots", [12, 150], ids=["by pairs", "by sorting"])
+@pytest.mark.parametrize(
+    "slots", [12, thorough(101), 150], ids=["by pairs", "by blocks", "by sorting"]
+)
 @given(
     data=st.data(),
     seed=st.integers(0, 2**31),
@@ -79,12 +84,19 @@ def test_an_impossible_outbreak_has_no_likelihood(infection, removal, population
     )
 
 
-def test_the_exposure_has_the_same_gradient_by_pairs_and_by_sorting():
+@pytest.mark.parametrize("padding", [thorough(81), 200])
+def test_the_exposure_has_the_same_gradient_by_pairs_and_by_sorting(padding):
     rng = np.random.default_rng(0)
     infection = rng.uniform(0, 3, 20)
     removal = infection + rng.exponential(2, 20)
-    padded = [np.pad(t, (0, 200), constant_values=np.inf) for t in (infection, removal)]
+    padded = [np.pad(t, (0, padding), constant_values=np.inf) for t in (infection, removal)]
     gradient = jax.grad(likelihood.exposure)
     np.testing.assert_allclose(
         gradient(*padded, 30)[:20], gradient(infection, removal, 30), atol=1e-9
     )
+
+
+@pytest.mark.parametrize("slots", [63, 64, 91, augmented.PAIRWISE_LIMIT])
+def test_comparing_pairs_compiles_into_one_function(slots):
+    times = np.arange(1.0, slots + 1)
+    assert is_supported(jax.make_jaxpr(augmented.exposure_and_sources)(times, times, 200, 0).jaxpr)
