@@ -102,6 +102,14 @@ def test_a_short_run_says_that_it_has_not_converged(sampler, options):
         assert not jaxsir.fit(KEY, ABAKALIKI, sampler=sampler, **options).converged
 
 
+@pytest.mark.long
+@pytest.mark.compile_bound
+def test_trajectories_that_fail_on_a_long_outbreak_say_why():
+    cases, held = jaxsir.Cases(np.arange(0.5, 400), 9000), {"mean_period": 2.0}
+    with pytest.warns(FitWarning, match="not converged.* spans some 200 mean periods"):
+        jaxsir.fit(KEY, cases, draws=10, warmup=0, priors=held, **GAMMA_2)
+
+
 @pytest.mark.thorough
 def test_an_open_ended_run_that_cannot_converge_gives_up_and_says_so():
     def never_moves_the_times(posterior):

@@ -33,6 +33,8 @@ from jaxsir.numerics.validation import InputError, whole_number
 _MOST_CONTINUED = 10_000
 # In draws times cases. Each slice has a cost, so a small outbreak takes all its draws in one.
 _FIRST_SLICE_WORK = 2**19
+# The errors of a trajectory's smoothing add up over the length of an outbreak.
+_TOO_MANY_PERIODS = 100
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -238,7 +240,7 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
     overlaps = prior_warnings.prior_overlaps(posterior, draws)
     messages = list(cases.warnings)
     if not converged:
-        cure = "Raise --draws or --warmup, or try another --sampler."
+        cure = _cure(cases, chains.sampler.name, draws["mean_period"])
         messages.append(not_converged(summary, held, draws["beta"].shape[1], cure))
     if trace.hidden is not None:
         messages += prior_warnings.warnings_on_hidden(
@@ -264,6 +266,17 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
         _summary=summary,
         _model=SIRModel(cases, posterior, stride_for(chains, draws["beta"].shape[1]), ages),
         _run=_Run(cases, chains, trace),
+    )
+
+
+def _cure(cases: Cases, sampler: str, mean_periods: np.ndarray) -> str:
+    periods = np.ptp(cases.removal_times) / np.median(mean_periods)
+    if sampler != "hamiltonian" or periods < _TOO_MANY_PERIODS:
+        return "Raise --draws or --warmup, or try another --sampler."
+    return (
+        f"The outbreak spans some {periods:,.0f} mean periods, which is too many for this sampler. "
+        "If periods are really longer, give --mean-period M,SD. Otherwise use --period "
+        "exponential, or allow for uneven counts with --noise estimate."
     )
 
 
