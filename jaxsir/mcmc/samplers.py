@@ -19,6 +19,7 @@ from jaxsir.mcmc.kernels import (
     latent_period,
     noncentred,
     removal_times,
+    ridges,
     shape,
 )
 from jaxsir.mcmc.kernels.single_site import require_random_periods, update_infection_times
@@ -46,6 +47,8 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "shape_at_fixed_rate": shape.update_shape_at_fixed_rate,
     "shape_noncentred": shape.update_shape_noncentred,
     "latent": latent_period.update_latent,
+    "latent_and_gamma": ridges.update_latent_and_gamma,
+    "gamma_and_hidden": ridges.update_gamma_and_hidden,
     "removals": removal_times.update_removal_times,
     "hidden": hidden_cases.update_hidden_cases,
     "time_scale": cluster.update_time_scale,
@@ -54,12 +57,14 @@ KERNELS: dict[str, Callable[..., Any]] = {
 }
 
 # Measured: from about this many cases, trajectories give more effective draws a second.
-_HAMILTONIAN_FROM = 120
+_HAMILTONIAN_FROM, _HAMILTONIAN_WITH_LATENT_FROM = 120, 500
+# An unknown latent period allows periods too short for the smoothing, where only sweeps can move.
+_SWEEPS_WITH_LATENT_UP_TO = 2_000
 # Measured: beyond about this much work, the count form gives fewer of them than imputing does.
 _COUNT_FORM_UP_TO = 3e6
 # Measured: up to about this many rounded cases, plain sweeps give more of them than either.
 _SWEEPS_UP_TO = 110
-_CLUSTER_REPEATS = 8
+_REPEATS = {"cluster": 8, "time_scale": 8, "latent_and_gamma": 4, "gamma_and_hidden": 4}
 
 
 class Move(NamedTuple):
@@ -177,7 +182,8 @@ def _trajectories_pay(posterior: Posterior) -> bool:
         low, high = support.bounds(posterior.family.unit(1.0))
         if low > 0 or high < np.inf:
             return False
-    return bool(posterior.count >= _HAMILTONIAN_FROM) and not _may_shrink(posterior)
+    least = _HAMILTONIAN_FROM if posterior.priors.latent.is_fixed else _HAMILTONIAN_WITH_LATENT_FROM
+    return bool(posterior.count >= least) and not _may_shrink(posterior)
 
 
 def _require_unknown_shape(posterior: Posterior) -> None:
@@ -220,7 +226,13 @@ def _moves(name: str, posterior: Posterior) -> list[str]:
         moves += ["shape"] * (name != "hamiltonian")
         moves += ["shape_noncentred"] * (name in ("combined", "noncentred", "partially-noncentred"))
     if not priors.latent.is_fixed:
+        moves += ["times"] * (
+            name == "hamiltonian" and posterior.slots <= _SWEEPS_WITH_LATENT_UP_TO
+        )
         moves.append("latent")
+    if is_all_round and ridges.has_ridges(posterior):
+        moves += ["latent_and_gamma"] * (not priors.latent.is_fixed)
+        moves += ["gamma_and_hidden"] * (posterior.is_ongoing and not priors.has_latent)
     if is_all_round and posterior.count == posterior.population > 1:
         moves.insert(1, "cluster")
     if priors.time_scale.is_fixed:
@@ -231,7 +243,7 @@ def _moves(name: str, posterior: Posterior) -> list[str]:
 def _repeats(move: str, posterior: Posterior) -> int:
     if move == "block":
         return max(1, posterior.slots // 4)
-    return _CLUSTER_REPEATS if move in ("cluster", "time_scale") else 1
+    return _REPEATS.get(move, 1)
 
 
 _METHODS = {

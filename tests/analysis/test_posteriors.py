@@ -210,7 +210,8 @@ def test_trajectories_agree_with_single_site_updates_for_other_periods(model):
     cases = major_outbreak(300, shape=2)
     # An unknown latent period mixes so slowly that converging would take minutes.
     is_slow = model.get("latent") == "estimate"
-    fast = jaxsir.fit(KEY, cases, draws=10_000 if is_slow else None, **model)
+    options = {"draws": 10_000, "sampler": "hamiltonian"} if is_slow else {}
+    fast = jaxsir.fit(KEY, cases, **options, **model)
     assert fast.sampler == "hamiltonian"
     assert fast.summary()["gamma"]["ess_bulk"] > 100 if is_slow else fast.converged
     slow = jaxsir.fit(KEY, cases, sampler="combined", draws=20_000, **model)

@@ -8,8 +8,9 @@ import pytest
 from jax.tree_util import Partial
 
 from jaxsir import mcmc
-from jaxsir.mcmc.kernels import single_site
+from jaxsir.mcmc.kernels import ridges, single_site
 from jaxsir.mcmc.proposals import many_cases
+from jaxsir.mcmc.samplers import KERNELS as IN_SAMPLERS
 from jaxsir.numerics.random import streams
 from jaxsir.numerics.trees import pick
 from tests.mcmc.geweke import geweke
@@ -63,6 +64,12 @@ def trajectory_tuning(posterior):
     scale = np.array([[0.3, 0, 0.05], [0.1, 0.3, 0], [0, 0.1, 0.3]])
     slopes = 0.3 * np.cos(slots + np.arange(3)[:, None])
     return {"tuning": mcmc.HamiltonianTuning(0.2, 4, 8.0, 0.2, slots != 1, scale, slopes)}
+
+
+def ridge_tuning(posterior):
+    """Rates of growth of both signs, and of none."""
+    growth = 2 * np.sin(1.5 * np.arange(len(posterior.removal_times)))
+    return {"growth": growth, "step_size": 0.6}
 
 
 def exact_tuning(**options):
@@ -185,6 +192,16 @@ KERNELS = {
         {},
         ["gamma, all unknown", "fixed", "gamma, all unknown; rounded, ongoing"],
     ),
+    "latent and gamma": (
+        ridges.update_latent_and_gamma,
+        ridge_tuning,
+        ["gamma, all unknown; rounded, ongoing", "gamma, all unknown"],
+    ),
+    "gamma and hidden": (
+        ridges.update_gamma_and_hidden,
+        ridge_tuning,
+        ["gamma, unknown shape; rounded, ongoing", "markov, R0 held; ongoing"],
+    ),
     "exact": (
         mcmc.update_exact,
         exact_tuning(),
@@ -253,10 +270,11 @@ def assert_close_trees(first, second):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-4), first, second)
 
 
-def test_every_public_kernel_is_under_contract():
+def test_every_kernel_is_under_contract():
     public = {getattr(mcmc, name) for name in mcmc.__all__ if name.startswith("update_")}
     # Its state is of another kind, so tests/particles/test_kernel.py holds it to the contract.
-    assert public - {mcmc.update_particles} == {kernel for kernel, _, _ in KERNELS.values()}
+    in_use = public - {mcmc.update_particles} | set(IN_SAMPLERS.values())
+    assert in_use == {kernel for kernel, _, _ in KERNELS.values()}
 
 
 @pytest.mark.parametrize(("name", "model"), list(geweke_runs()))

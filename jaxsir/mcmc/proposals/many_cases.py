@@ -49,11 +49,13 @@ def along(coordinate: int, distance: ArrayLike) -> Array:
 
 
 def keeping_pressure(posterior: Posterior, state: State, moved: State) -> State:
-    """`moved`, with beta scaled to keep `beta * exposure` as in `state`, unless it is held."""
+    """`moved`, with beta scaled to keep `beta * exposure` for each case, unless it is held."""
     if posterior.priors.transmission.is_fixed:
         return moved
     # With a population of one, nobody is ever exposed.
     ratio = jnp.where(state.exposure > 0, state.exposure / moved.exposure, 1.0)
+    if posterior.is_ongoing:
+        ratio *= posterior.infected(moved).astype(float) / posterior.infected(state)
     return moved._replace(beta=state.beta * ratio)
 
 

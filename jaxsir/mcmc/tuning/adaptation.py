@@ -17,6 +17,7 @@ from jaxsir.mcmc.kernels.hamiltonian import HamiltonianTuning
 from jaxsir.mcmc.posterior import Info, Posterior, State
 from jaxsir.mcmc.samplers import Sampler, Tuning
 from jaxsir.mcmc.tuning.exact import first_exact_tuning, is_sharp, next_exact_tuning
+from jaxsir.mcmc.tuning.growth import growth_rates
 from jaxsir.mcmc.tuning.hamiltonian import (
     binned_scores,
     first_hamiltonian_tuning,
@@ -26,7 +27,8 @@ from jaxsir.mcmc.tuning.hamiltonian import (
 )
 
 _STAGE_SHARES = (1, 1, 1, 1, 1, 1, 2, 2, 3, 3)
-_WALKS = ("gamma_and_block", "noncentred", "partial", "shape_noncentred", "latent")
+_RIDGES = ("latent_and_gamma", "gamma_and_hidden")
+_WALKS = ("gamma_and_block", "noncentred", "partial", "shape_noncentred", "latent", *_RIDGES)
 _WALK_ACCEPTANCE = 0.4
 _STRETCH = 2.5
 
@@ -76,7 +78,7 @@ def first_tuning(sampler: Sampler, posterior: Posterior, states: State) -> Tunin
     if "hamiltonian" in names:
         settings = first_hamiltonian_tuning(posterior, states)
         tuning |= _with_thin_cases(settings, thin_cases(posterior, states))
-    return tuning
+    return _with_growth(tuning, posterior, states)
 
 
 def tuning_from_pilot(posterior: Posterior, state: State) -> Tuning:
@@ -133,6 +135,12 @@ def retuned(tuning: Tuning, posterior: Posterior, states: State, seen: Observati
             tuning["hamiltonian"]["tuning"], posterior, states, acceptance, logs, seen.binned_scores
         )
         tuning |= _with_thin_cases(settings, thin_cases(posterior, states))
+    return _with_growth(tuning, posterior, states)
+
+
+def _with_growth(tuning: Tuning, posterior: Posterior, states: State) -> Tuning:
+    for move in set(_RIDGES) & set(tuning):
+        tuning[move]["growth"] = growth_rates(posterior, states)
     return tuning
 
 
