@@ -56,6 +56,17 @@ def test_a_growing_outbreak_mixes_and_agrees_with_a_filter():
     assert_same_posterior(fit, jaxsir.fit(KEY, cases, sampler="particle", **options))
 
 
+@pytest.mark.long
+@pytest.mark.compile_bound
+@pytest.mark.filterwarnings("ignore::jaxsir.FitWarning")
+def test_the_step_survives_warm_up_where_the_number_hidden_is_tightly_bound():
+    counts = [1, 0, 1, 1, 2, 2, 4, 5, 6, 9]
+    cases = jaxsir.Cases(np.arange(10), 120, counts=counts, resolution=1, until=9)
+    priors = {"R0": dist.Gamma(100.0, 10.0), "gamma": dist.Gamma(3.0, 6.0)}
+    fit = jaxsir.fit(KEY, cases, period="gamma", shape=2, priors=priors, draws=10)
+    assert fit._run.chains.tunings[0]["gamma_and_hidden"]["step_size"] > 1e-3
+
+
 @pytest.mark.parametrize(("count", "name"), [(499, "combined"), (500, "hamiltonian")])
 def test_an_unknown_latent_period_is_always_given_sweeps(count, name):
     priors = {"latent": dist.Gamma(2.0, 1.0)}

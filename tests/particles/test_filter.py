@@ -29,7 +29,7 @@ from tests.particles.references import (
     small_model,
     usual_chances,
 )
-from tests.support import KEY, REFERENCE, Z, shared_file
+from tests.support import KEY, REFERENCE, Z, assert_mean, shared_file
 
 _, THINNED, _, SCHOOL, CONSETT = REFERENCE["imperfect_records"]
 
@@ -66,6 +66,20 @@ def test_exact_counts_with_blanks_are_met_by_steering(beta):
     values = VALUES | {"beta": beta}
     exact = forward(lambda begin, end: exact_step(end - begin, **values), chances, data)
     assert_unbiased(filters(model, data, 4_000, values), *exact)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("rate", [0.45, 0.8])
+def test_far_fewer_firings_than_expected_are_still_met(rate):
+    """At the higher rate, a free start to the row would use them all up."""
+    moves, seen = {"dx": jaxsir.Transition({"X": -1}, "k * X")}, {"gone": "Exact(dx)"}
+    model = jaxsir.ObservedModel({"X": 300}, moves, {"k": rate}, observations=seen)
+    data = jaxsir.Observations([1], {"gone": [78]}, start=0)
+    runs = jax.vmap(lambda key: particle_filter(key, model, data, particles=256).log_likelihood)
+    exact = stats.binom.logpmf(78, 300, -np.expm1(-rate))
+    ratios = np.exp(runs(jax.random.split(KEY, 200)) - exact)
+    assert_mean(ratios, 1)
+    assert ratios.std() < 0.5
 
 
 @pytest.mark.thorough

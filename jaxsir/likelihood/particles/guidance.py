@@ -68,14 +68,17 @@ def forced_share(
     """How much of a row to force, at its end. No count may be 0.
 
     A rate changes about as fast as its compartment turns over. If its log changes by c in all, n
-    uniform times add n c^2 / 12 to the variance, and both n and c go with the share.
+    uniform times add n c^2 / 12 to the variance, and both n and c go with the share. But where
+    those now present would alone fire clearly too often, a free start would overshoot.
     """
     variance = jnp.full((), _FORCING_VARIANCE)
     for kind, wanted in zip(deductions(form), firings, strict=True):
         for count, by in zip(counts, form.structure.changes[kind], strict=True):
             if by < 0:
-                whole = wanted * (rates[kind] * length / count) ** 2 / 12
-                variance = jnp.maximum(variance, jnp.where(whole < jnp.inf, whole, 0))
+                turnover = rates[kind] * length / count
+                whole, fewest = wanted * turnover**2 / 12, -count * jnp.expm1(-turnover)
+                is_lead_safe = (whole < jnp.inf) & (wanted > fewest - 3 * jnp.sqrt(fewest))
+                variance = jnp.maximum(variance, jnp.where(is_lead_safe, whole, 0))
     return jnp.exp(jnp.log(_FORCING_VARIANCE / variance) / 3)
 
 

@@ -52,7 +52,7 @@ def step_within(step: Any, length: Any) -> Any:
 class Swarm:
     """A model and its method. Each of `known` has one value, or one for each particle.
 
-    A particle that takes more than any `most_steps` in a row has weight 0.
+    A particle that takes more than any `most_steps` in one part of a row has weight 0.
     """
 
     model: ObservedModel

@@ -80,8 +80,8 @@ def update_gamma_and_hidden(
 
     # A count plus a uniform is a real number, which can be scaled, with the factor for a Jacobian.
     fraction, other = streams.uniforms(stream, jnp.int32(1))
-    jitter = _COUNT_STEP / jnp.sqrt(1.0 * posterior.count) * streams.to_normal(other)
-    more = new.per_removal / old.per_removal * jnp.exp(jitter)
+    aside = jnp.minimum(_COUNT_STEP / jnp.sqrt(1.0 * posterior.count), step_size)
+    more = new.per_removal / old.per_removal * jnp.exp(aside * streams.to_normal(other))
     hidden = jnp.floor(more * (posterior.infected(state) - posterior.count + fraction))
     was_hidden = state.is_infected & ~posterior.is_recorded
     is_hidden = (slots < posterior.count + hidden) & ~posterior.is_recorded
