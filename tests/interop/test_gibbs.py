@@ -104,7 +104,7 @@ def test_gibbs_beside_nuts_finds_the_reference_posterior(name):
     # Without a prior on the period, an ongoing outbreak's centred chain is slow.
     is_slow = "until" in entry and "prior_gamma" not in entry
     kernel, cases = beside_nuts(reference_model(entry)), support.cases_of(entry)
-    support.assert_matches_reference(draws_of(kernel, 60_000 if is_slow else 20_000, cases), entry)
+    support.assert_matches_reference(draws_of(kernel, 90_000 if is_slow else 20_000, cases), entry)
 
 
 @pytest.mark.long
