@@ -233,9 +233,8 @@ def _moves(name: str, posterior: Posterior) -> list[str]:
         moves += ["shape"] * (name != "hamiltonian")
         moves += ["shape_noncentred"] * (name in ("combined", "noncentred", "partially-noncentred"))
     if not priors.latent.is_fixed:
-        moves += ["times"] * (
-            name == "hamiltonian" and posterior.slots <= _SWEEPS_WITH_LATENT_UP_TO
-        )
+        if name == "hamiltonian" and posterior.slots <= _SWEEPS_WITH_LATENT_UP_TO:
+            moves.append("times")
         moves.append("latent")
     if is_all_round and ridges.has_ridges(posterior):
         moves += ["latent_and_gamma"] * (not priors.latent.is_fixed)

@@ -83,7 +83,7 @@ def update_gamma_and_hidden(
     aside = jnp.minimum(_COUNT_STEP / jnp.sqrt(1.0 * posterior.count), step_size)
     more = new.per_removal / old.per_removal * jnp.exp(aside * streams.to_normal(other))
     hidden = jnp.floor(more * (posterior.infected(state) - posterior.count + fraction))
-    was_hidden = state.is_infected & ~posterior.is_recorded
+    was_hidden = many_cases.is_hidden(posterior, state)
     is_hidden = (slots < posterior.count + hidden) & ~posterior.is_recorded
 
     before = end - state.infection_times, state.periods

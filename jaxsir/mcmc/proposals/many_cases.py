@@ -68,7 +68,7 @@ def with_periods(posterior: Posterior, state: State, moved: State, periods: Arra
     removal, end = state.removal_times, posterior.removals.end
     if end is not None:
         stretch = (periods + moved.latent) / (state.periods + state.latent)
-        removal = jnp.where(_is_hidden(posterior, state), end + (removal - end) * stretch, removal)
+        removal = jnp.where(is_hidden(posterior, state), end + (removal - end) * stretch, removal)
     moved = posterior.with_times(moved, removal - periods, removal)
     return keeping_pressure(posterior, state, moved)
 
@@ -79,11 +79,12 @@ def accept_periods(
     """`accept_or_reject` for a proposal from `with_periods`, whose Jacobian it adds."""
     if posterior.is_ongoing:
         stretch = (proposal.periods + proposal.latent) / (state.periods + state.latent)
-        log_correction += jnp.where(_is_hidden(posterior, state), jnp.log(stretch), 0).sum()
+        log_correction += jnp.where(is_hidden(posterior, state), jnp.log(stretch), 0).sum()
     return accept_or_reject(uniform, posterior, state, proposal, log_correction)
 
 
-def _is_hidden(posterior: Posterior, state: State) -> Array:
+def is_hidden(posterior: Posterior, state: State) -> Array:
+    """Which entries of a state are hidden cases."""
     return state.is_infected & ~posterior.is_recorded
 
 
