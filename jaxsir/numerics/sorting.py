@@ -22,11 +22,12 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return jax.jvp(jnp.sort, primals, tangents)
 
 
-def count_below(events: Array, values: Array) -> Array:
+def count_below(events: Array, values: Array, *, or_equal: bool = False) -> Array:
     """`jnp.searchsorted` for values that are not NaN, and nearly three times as fast on a CPU."""
 
     def is_below(places: Array) -> Array:
-        return events.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False) < values
+        found = events.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return found <= values if or_equal else found < values
 
     # Each answer is from `low` to `low + width`, and all share the width.
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:

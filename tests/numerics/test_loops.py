@@ -60,11 +60,12 @@ def test_the_integer_sort_orders_floats(values):
 
 @pytest.mark.parametrize("size", [1, 2, 3, 8, 9])
 @given(st.lists(st.sampled_from([-np.inf, -1.0, 0.0, 0.5, 2.0, np.inf]), min_size=15, max_size=15))
-def test_the_search_counts_what_is_strictly_below_despite_ties(size, numbers):
+def test_the_search_counts_what_is_below_despite_ties(size, numbers):
     events, values = np.sort(numbers[:size]), np.array(numbers[9:])
-    np.testing.assert_array_equal(
-        jax.jit(count_below)(events, values), (events < values[:, None]).sum(1)
-    )
+    search = jax.jit(count_below, static_argnames="or_equal")
+    for or_equal, is_below in ((False, np.less), (True, np.less_equal)):
+        expected = is_below(events, values[:, None]).sum(1)
+        np.testing.assert_array_equal(search(events, values, or_equal=or_equal), expected)
 
 
 def test_the_search_runs_on_values_that_differ_between_devices():

@@ -100,7 +100,7 @@ def update_overrelaxed(
         moved = _with_new_parameters(streams.substream(own, 1), posterior, chain.state)
         return swept(own, chain._replace(state=choose(number > 0, moved, chain.state)))
 
-    infected = jnp.searchsorted(ascending(state.infection_times), removals, side="right")
+    infected = count_below(ascending(state.infection_times), removals, or_equal=True)
     passed = count_below(removals, state.infection_times)
     first = chain_at(state, passed, (infected - places - 1).astype(float))
     last = lax.fori_loop(jnp.int32(0), jnp.asarray(sweeps, jnp.int32), advanced, first).state

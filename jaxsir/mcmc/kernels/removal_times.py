@@ -33,7 +33,7 @@ def update_removal_times(
 
     beginnings = ascending(state.infection_times)
     infections = beginnings - state.latent
-    passed = jnp.searchsorted(infections, times, side="right")
+    passed = count_below(infections, times, or_equal=True)
     susceptible_time = passing.integral_of_rest(infections, posterior.population)(times, passed)
     logs = jnp.log(state.gamma * (times - state.infection_times))
     log_density = posterior.family.log_density_of_log(logs, state.shape) - logs
