@@ -171,7 +171,7 @@ def advanced(
     program = devices.Program(_advance, *example, chains.sampler, capacity, chains.keep_times)
 
     def work(part: slice, stopped: Callable[[], bool]) -> tuple[tuple[State, Trace], int]:
-        fixed, state = program.ready(pick(((keys, settings), states), part))
+        fixed, state = pick(((keys, settings), states), part)
         done, count, traces = 0, min(chains.steps_per_call, capacity), []
         while done < steps and not stopped():
             count, began = min(count, steps - done), time.perf_counter()
