@@ -26,6 +26,7 @@ from jaxsir.mcmc.kernels import (
 from jaxsir.mcmc.kernels.single_site import require_random_periods, update_infection_times
 from jaxsir.mcmc.posterior import Posterior
 from jaxsir.mcmc.tuning.exact import first_band, is_sharp
+from jaxsir.mcmc.tuning.hamiltonian import BOLD_UP_TO
 from jaxsir.models.periods import support
 from jaxsir.numerics.validation import InputError
 
@@ -162,6 +163,8 @@ def sampler_for(choice: SamplerChoice, posterior: Posterior) -> Sampler:
         return Sampler(name, moves, 120, 2_400, by_sweeps // 8, sweeps=max(slots // 3, 8))
     if "overrelaxed" in dict(moves):
         return Sampler(name, moves, 120, 2_400, most_draws // 2)
+    if name == "hamiltonian" and _settles_soon(posterior):
+        return Sampler(name, moves, 200, 4_000, most_draws)
     if name == "hamiltonian" or (posterior.family.name == "fixed" and posterior.fixes_removals):
         return Sampler(name, moves, 400, 4_000, most_draws)
     return Sampler(name, moves, 1_000, 6_000, by_sweeps)
@@ -203,7 +206,22 @@ def _must_stretch(posterior: Posterior) -> bool:
 
 def _trajectories_pay(posterior: Posterior) -> bool:
     least = _HAMILTONIAN_FROM if posterior.priors.latent.is_fixed else _HAMILTONIAN_WITH_LATENT_FROM
-    return bool(posterior.count >= least) and not _must_stretch(posterior)
+    return bool(posterior.count >= least * _unevenness(posterior)) and not _must_stretch(posterior)
+
+
+def _unevenness(posterior: Posterior) -> float:
+    """Measured: the factor on those cases, as a shape under 1 gives periods too short to smooth."""
+    shape = posterior.priors.shape
+    if posterior.family.name not in ("gamma", "weibull") or not shape.is_fixed or shape.value >= 1:
+        return 1.0
+    unit = posterior.family.unit(shape.value)
+    return float(unit.variance / unit.mean**2) ** 2
+
+
+def _settles_soon(posterior: Posterior) -> bool:
+    """Measured: with only the rates to learn, a longer warm-up tunes trajectories no better."""
+    priors = posterior.priors
+    return priors.shape.is_fixed and not priors.has_latent and bool(posterior.count <= BOLD_UP_TO)
 
 
 def _is_long(posterior: Posterior) -> bool:

@@ -211,6 +211,15 @@ def test_the_fast_samplers_agree_on_a_thousand_cases():
 
 
 @pytest.mark.long
+def test_no_chain_of_trajectories_is_left_in_a_tail():
+    """Narrow periods and a high R0 make the tails steep. Some of 32 chains are thrown there."""
+    cases = major_outbreak(1400, shape=10, r0=4.0)
+    fit = jaxsir.fit(KEY, cases, period="gamma", shape=10, chains=32, draws=300)
+    assert fit.sampler == "hamiltonian"
+    assert (np.diff(fit.draws["gamma"]) != 0).mean(1).min() > 1 / 3
+
+
+@pytest.mark.long
 def test_an_outbreak_of_many_periods_converges_to_the_exact_posterior():
     """A Gamma period of shape 1 is exponential, but `auto` cannot see that in a function."""
     days = np.arange(120)

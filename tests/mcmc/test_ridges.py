@@ -67,6 +67,16 @@ def test_the_step_survives_warm_up_where_the_number_hidden_is_tightly_bound():
     assert fit._run.chains.tunings[0]["gamma_and_hidden"]["step_size"] > 1e-3
 
 
+@pytest.mark.parametrize(
+    ("period", "shape", "least"), [("gamma", 1.5, 120), ("gamma", 0.5, 480), ("weibull", 0.5, 3000)]
+)
+def test_a_shape_under_one_keeps_to_sweeps_for_longer(period, shape, least):
+    """A Weibull of shape 1/2 has a variance of five times its mean squared."""
+    for count, name in ((least - 1, "combined"), (least + 1, "hamiltonian")):
+        posterior = Posterior(np.arange(1.0 * count), 2 * least, period=period, shape=shape)
+        assert sampler_for("auto", posterior).name == name
+
+
 @pytest.mark.parametrize(("count", "name"), [(499, "combined"), (500, "hamiltonian")])
 def test_an_unknown_latent_period_is_always_given_sweeps(count, name):
     priors = {"latent": dist.Gamma(2.0, 1.0)}

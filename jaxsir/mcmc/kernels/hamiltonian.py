@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsir.likelihood import smoothed
 from jaxsir.mcmc.kernels.single_site import require_random_periods
@@ -60,9 +61,19 @@ def require_smoothable(posterior: Posterior) -> None:
 
 @jax.jit
 def update_hamiltonian(
-    key: Array, state: State, *, posterior: Posterior, tuning: HamiltonianTuning
+    key: Array,
+    state: State,
+    *,
+    posterior: Posterior,
+    tuning: HamiltonianTuning,
+    short_share: ArrayLike = 0.1,
 ) -> tuple[State, Info]:
-    """Move every infection time, and every parameter that is not held, along one trajectory."""
+    """Move every infection time, and every parameter that is not held, along one trajectory.
+
+    Args:
+        short_share: The share of trajectories with far shorter steps. Far out in a tail, the
+            usual ones gather such speed that none is accepted.
+    """
     require_smoothable(posterior)
     stream, scores = streams.from_key(key), normal_scores.scores_of(posterior, state)
     jitter, uniform = streams.uniforms(stream, jnp.int32(0))
@@ -71,7 +82,9 @@ def update_hamiltonian(
     moving = state.is_infected & tuning.moving
     momentum = normals[:3].astype(float), jnp.where(moving, normals[3:], 0)
     force = jax.grad(smoothed_log_density(posterior, state, tuning))
-    step_size = tuning.step_size * (0.6 + 0.8 * jitter)
+    usual = 0.6 + 0.8 * (jitter - short_share) / (1 - short_share)
+    short = 0.6 * (jitter / short_share) ** 2
+    step_size = tuning.step_size * jnp.where(jitter < short_share, short, usual)
 
     def advanced(start: Position, rate: Position, time: Array) -> Position:
         return jax.tree.map(lambda a, b: a + jnp.asarray(time, a.dtype) * b, start, rate)

@@ -19,9 +19,11 @@ from jaxsir.mcmc.samplers import Sampler, Tuning
 from jaxsir.mcmc.tuning.exact import first_exact_tuning, is_sharp, next_exact_tuning
 from jaxsir.mcmc.tuning.growth import growth_rates
 from jaxsir.mcmc.tuning.hamiltonian import (
+    SHORT_SHARE,
     binned_scores,
     first_hamiltonian_tuning,
     next_hamiltonian_tuning,
+    next_short_share,
     thin_cases,
     traced_hamiltonian_tuning,
 )
@@ -139,6 +141,7 @@ def retuned(tuning: Tuning, posterior: Posterior, states: State, seen: Observati
             tuning["hamiltonian"]["tuning"], posterior, states, acceptance, logs, seen.binned_scores
         )
         tuning |= _with_thin_cases(settings, thin_cases(posterior, states))
+        tuning["hamiltonian"]["short_share"] = next_short_share(seen.acceptance["hamiltonian"])
     return _with_growth(tuning, posterior, states)
 
 
@@ -151,7 +154,10 @@ def _with_growth(tuning: Tuning, posterior: Posterior, states: State) -> Tuning:
 def _with_thin_cases(settings: HamiltonianTuning, thin: Any) -> Tuning:
     """Trajectories, and single-site updates for some cases, among them all that stay still."""
     thin_times = {"cases": thin, "stretch": np.float64(_STRETCH)}
-    return {"hamiltonian": {"tuning": settings}, "thin_times": thin_times}
+    return {
+        "hamiltonian": {"tuning": settings, "short_share": SHORT_SHARE},
+        "thin_times": thin_times,
+    }
 
 
 def _walk_step(step_size: float, acceptance: np.ndarray) -> np.float64:

@@ -26,8 +26,10 @@ class _Aims(NamedTuple):
 # Smoothing then rejects up to two thirds of all trajectories, however fine their steps.
 _BOLD, _CAREFUL = _Aims(0.25, 8, 0.15, 5), _Aims(0.45, 12, 0.1, math.inf)
 # Measured: with many more cases, or with a known latent period, bold chains converge later.
-_BOLD_UP_TO = 1_500
+BOLD_UP_TO = 1_500
 _LONGEST_STEP = 0.25
+# Short trajectories free a chain that is stuck in a tail, and are wasted on the others.
+SHORT_SHARE, _SHORT_SHARE_IF_STUCK = np.float64(0.01), np.float64(0.25)
 # In standard deviations of the period. A finer grid is rougher, and needs shorter steps.
 _SPACING = 0.18
 _LEAD_IN_PERIODS = 6
@@ -99,9 +101,15 @@ def next_hamiltonian_tuning(
     )
 
 
+def next_short_share(acceptance: np.ndarray) -> np.float64:
+    """The share of short trajectories, after a stage with this acceptance by chain and step."""
+    by_chain = acceptance.mean(1)
+    return _SHORT_SHARE_IF_STUCK if by_chain.min() <= by_chain.mean() / 3 else SHORT_SHARE
+
+
 def _aims(posterior: Posterior) -> _Aims:
     has_known_latent = posterior.priors.has_latent and posterior.priors.latent.is_fixed
-    return _CAREFUL if has_known_latent or posterior.count > _BOLD_UP_TO else _BOLD
+    return _CAREFUL if has_known_latent or posterior.count > BOLD_UP_TO else _BOLD
 
 
 def _grid_and_moving(
