@@ -17,6 +17,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsir.mcmc.groups import rates
+from jaxsir.mcmc.groups.grid import (
+    Cells,
+    Grid,
+    Mates,
+    Place,
+    cells_at,
+    grid_for,
+    in_community,
+    moved_cells,
+    steps_in,
+)
 from jaxsir.mcmc.groups.one_case import fresh_periods, jittered
 from jaxsir.mcmc.groups.posterior import GroupPosterior, GroupState, Times, covers, exposes
 from jaxsir.mcmc.groups.rates import NO_ROUTE, Totals
@@ -24,13 +35,8 @@ from jaxsir.numerics.loops import choose, get, put
 from jaxsir.numerics.native import native
 from jaxsir.numerics.random import streams
 
-CELLS = 2_048
-# So many cells are read at once, as a vector.
-_RUN = 16
 # Visits between updates of a parameter.
 _BLOCK = 128
-# What stands for no source.
-_FLOOR = 1e-4
 
 
 class GridTuning(NamedTuple):
@@ -47,14 +53,6 @@ class GridTuning(NamedTuple):
     is_rough: Any = False
 
 
-class _Cells(NamedTuple):
-    """In each: the infectious, the susceptible, and the infections by the community."""
-
-    infectious: Array
-    susceptible: Array
-    infections: Array
-
-
 class _Chain(NamedTuple):
     """`sources` counts those by each case's own route, if that is a grouping."""
 
@@ -64,15 +62,7 @@ class _Chain(NamedTuple):
     removals: Array
     routes: Array
     sources: Array
-    cells: _Cells
-
-
-class _Place(NamedTuple):
-    """The cells of a case's events. In those, it counts as half."""
-
-    infection: Array
-    onset: Array
-    removal: Array
+    cells: Cells
 
 
 class _Move(NamedTuple):
@@ -81,47 +71,12 @@ class _Move(NamedTuple):
     case: Array
     old: Times
     new: Times
-    was: _Place
-    now: _Place
+    was: Place
+    now: Place
     left: Array
     joined: Array
     sources: Array
     touches: Array
-
-
-class _Mates(NamedTuple):
-    """For one grouping, each case's part of `cases`, and the size of its group."""
-
-    first: Array
-    last: Array
-    cases: Array
-    size: Array
-
-
-class _Grid(NamedTuple):
-    """What no move changes."""
-
-    posterior: GroupPosterior
-    origin: Array
-    spacing: Array
-    mates: tuple[_Mates, ...]
-
-    def cell(self, time: Array) -> Array:
-        return jnp.clip((time - self.origin) * (1 / self.spacing), 0, CELLS - 2).astype(jnp.int32)
-
-    def cells_of(self, times: Times) -> _Place:
-        return _Place._make(map(self.cell, (times[0] - self.posterior.latent, *times)))
-
-    def sources(self, infectious: Array) -> Array:
-        """With no latent period, half of each case is infectious in the cell of its infection."""
-        return jnp.maximum(infectious - 0.5 * (self.posterior.latent == 0), _FLOOR)
-
-    def log_sources(self, infectious: Array) -> Array:
-        """In single precision, since only that log works on vectors."""
-        return jnp.log(self.sources(infectious).astype(jnp.float32)).astype(float)
-
-    def middle(self, cell: Array) -> Array:
-        return self.origin + (cell + 0.5) * self.spacing
 
 
 @jax.jit
@@ -132,7 +87,7 @@ def update_on_grid(
 
     The info is whether the sweeps were accepted.
     """
-    stream, grid = streams.from_key(key), _grid_for(posterior, state, tuning)
+    stream, grid = streams.from_key(key), grid_for(posterior, state, tuning.spacing)
     (start, way), (uniform, _) = streams.uniforms(stream, jnp.arange(2))
     routes = rates.drawn_routes(streams.substream(stream, 0), posterior, state)
     chain, count = _chain_at(grid, state, routes), posterior.count
@@ -174,37 +129,11 @@ def update_on_grid(
     return choose(accept, proposed, state), accept.astype(float)
 
 
-def _grid_for(posterior: GroupPosterior, state: GroupState, tuning: GridTuning) -> _Grid:
-    origin, members = state.onsets.min() - posterior.latent, posterior.members
-    spacing = jnp.maximum(tuning.spacing, (posterior.end - origin) / (CELLS - 2))
-    mates = []
-    for table in members.group:
-        groups = jnp.where(state.is_infected, table[state.people], len(members.size) - 1)
-        tally = jnp.zeros(len(members.size), jnp.int32).at[groups].add(1)
-        first, size = (jnp.cumsum(tally, dtype=jnp.int32) - tally)[groups], members.size[groups]
-        slots = len(groups)
-        cases = lax.sort(groups.astype(jnp.int64) * slots + jnp.arange(slots)) % slots
-        mates.append(
-            _Mates(first, first + tally[groups] * (size > 0), cases.astype(jnp.int32), size)
-        )
-    return _Grid(posterior, origin, spacing, tuple(mates))
-
-
-def _chain_at(grid: _Grid, state: GroupState, routes: Array) -> _Chain:
-    posterior, infections = grid.posterior, state.onsets - grid.posterior.latent
-
-    def in_cells(times: Array, weights: Array) -> Array:
-        return jnp.zeros(CELLS + _RUN).at[grid.cell(times)].add(weights)
-
-    began, removed, infected = (
-        jnp.cumsum(each := in_cells(times, state.is_infected)) - each / 2
-        for times in (state.onsets, state.removals, infections)
-    )
-    cells = _Cells(
-        began - removed, posterior.population - infected, in_cells(infections, routes == 0)
-    )
+def _chain_at(grid: Grid, state: GroupState, routes: Array) -> _Chain:
+    posterior, cells = grid.posterior, cells_at(grid, state, routes == 0)
     spans, totals = len(posterior.spans), rates.totals_of(posterior, state, routes)
-    within = jnp.arange(spans)[:, None] == posterior.span_of(grid.middle(jnp.arange(CELLS + _RUN)))
+    middles = grid.middle(jnp.arange(len(cells.infectious)))
+    within = jnp.arange(spans)[:, None] == posterior.span_of(middles)
     exposures = grid.spacing * jnp.sum(within * cells.susceptible * cells.infectious, 1)
     totals = totals._replace(
         infections=totals.infections.at[:spans].set(jnp.sum(within * cells.infections, 1)),
@@ -214,7 +143,7 @@ def _chain_at(grid: _Grid, state: GroupState, routes: Array) -> _Chain:
     return _Chain(state.values, totals, state.onsets, state.removals, routes, sources, cells)
 
 
-def _log_weight(grid: _Grid, state: GroupState, chain: _Chain) -> Array:
+def _log_weight(grid: Grid, state: GroupState, chain: _Chain) -> Array:
     """The log of the true density over the stand-in. They differ only in the community's part."""
     posterior, cells = grid.posterior, chain.cells
     exact = rates.totals_of(posterior, state, chain.routes)
@@ -228,7 +157,7 @@ def _log_weight(grid: _Grid, state: GroupState, chain: _Chain) -> Array:
 
 
 def _visit(
-    grid: _Grid,
+    grid: Grid,
     chain: _Chain,
     case: Array,
     period: Array,
@@ -245,8 +174,8 @@ def _visit(
     new = choose(may_move, (removal - period, removal), old)
     was, now = grid.cells_of(old), grid.cells_of(new)
 
-    gain, added = _in_community(grid, chain.cells, was, now, route == 0)
-    own, _ = _steps(was, now, now.infection)
+    gain, added = in_community(grid, chain.cells, was, now, route == 0)
+    own, _ = steps_in(was, now, now.infection)
     infectious = (
         get(chain.cells.infectious, was.infection),
         get(chain.cells.infectious, now.infection),
@@ -286,57 +215,8 @@ def _visit(
     return totals, _Move(case, old, new, was, now, route, drawn, own, accept & touches)
 
 
-def _steps(was: _Place, now: _Place, cells: Array) -> tuple[Array, Array]:
-    """What a move adds to the infectious and the susceptible in these cells."""
-    infection, onset, removal = (
-        (jnp.sign(cells - new) - jnp.sign(cells - old)) * 0.5
-        for old, new in zip(was, now, strict=True)
-    )
-    return onset - removal, -infection
-
-
-def _over_cells(grid: _Grid, was: _Place, now: _Place, body: Any, carry: Any) -> Any:
-    """`body(first, cells, carry)` for runs of cells that hold all that a move changes."""
-    first, last = jnp.minimum(was.infection, now.infection), jnp.maximum(was.onset, now.onset)
-    if grid.posterior.width is not None:
-        last = jnp.where(was.removal == now.removal, last, jnp.maximum(was.removal, now.removal))
-    is_same = (
-        (was.infection == now.infection) & (was.onset == now.onset) & (was.removal == now.removal)
-    )
-
-    def run(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        start, carry = carry
-        return start + _RUN, body(start, start + jnp.arange(_RUN, dtype=jnp.int32), carry)
-
-    return lax.while_loop(lambda c: (c[0] <= last) & ~is_same, run, (first, carry))[1]
-
-
-def _run_of(buffer: Array, start: Array) -> Array:
-    return lax.dynamic_slice_in_dim(buffer, start, _RUN, allow_negative_indices=False)
-
-
-def _in_community(
-    grid: _Grid, cells: _Cells, was: _Place, now: _Place, is_counted: Array
-) -> tuple[Array, Array]:
-    """The log ratio of the other infections' factors, and each span's gain in pairs and cells."""
-    spans = len(grid.posterior.spans)
-
-    def add(start: Array, numbers: Array, sums: list[Array]) -> list[Array]:
-        infectious, susceptible, infections = (_run_of(each, start) for each in cells)
-        step, spared = _steps(was, now, numbers)
-        others = infections - (is_counted & (numbers == was.infection))
-        gain = others * (grid.log_sources(infectious + step) - grid.log_sources(infectious))
-        added = step * susceptible + spared * (infectious + step)
-        within = grid.posterior.span_of(grid.middle(numbers))
-        more = [gain, *(added if spans == 1 else added * (within == each) for each in range(spans))]
-        return list(map(jnp.add, sums, more))
-
-    gain, *added = map(jnp.sum, _over_cells(grid, was, now, add, [jnp.zeros(_RUN)] * (1 + spans)))
-    return gain, jnp.stack(added)
-
-
 def _step_of(
-    grid: _Grid, chain: _Chain, route: int, other: Array, case: Array, times: tuple[Times, Times]
+    grid: Grid, chain: _Chain, route: int, other: Array, case: Array, times: tuple[Times, Times]
 ) -> Array:
     """How a case's move changes the sources of another, if that one is by this route."""
     infected = get(chain.onsets, other) - grid.posterior.latent
@@ -345,10 +225,10 @@ def _step_of(
 
 
 def _among_mates(
-    grid: _Grid,
+    grid: Grid,
     chain: _Chain,
     route: int,
-    mates: _Mates,
+    mates: Mates,
     case: Array,
     times: tuple[Times, Times],
     so_far: Any,
@@ -379,42 +259,21 @@ def _among_mates(
     return lax.fori_loop(get(mates.first, case), get(mates.last, case), meet, first)
 
 
-def _made(grid: _Grid, chain: _Chain, move: _Move) -> _Chain:
+def _made(grid: Grid, chain: _Chain, move: _Move) -> _Chain:
     """The chain with a move written into its buffers."""
-    (infectious, susceptible, infections), was, now = chain.cells, move.was, move.now
-
-    def added(buffer: Array, index: Array, step: Array) -> Array:
-        return put(buffer, index, get(buffer, index) + step)
-
-    def shift(start: Array, numbers: Array, buffers: list[Array]) -> list[Array]:
-        return [
-            lax.dynamic_update_slice_in_dim(
-                each, _run_of(each, start) + step, start, 0, allow_negative_indices=False
-            )
-            for each, step in zip(buffers, _steps(was, now, numbers), strict=True)
-        ]
-
-    def as_infection(joins: Array, counts: Array) -> Array:
-        return added(counts, jnp.where(joins, now.infection, was.infection), 2 * joins - 1)
-
-    infectious, susceptible = _over_cells(grid, was, now, shift, [infectious, susceptible])
     chain = chain._replace(
         onsets=put(chain.onsets, move.case, move.new[0]),
         removals=put(chain.removals, move.case, move.new[1]),
         routes=put(chain.routes, move.case, move.joined),
-        cells=_Cells(
-            infectious,
-            susceptible,
-            lax.fori_loop(1 - (move.left == 0), 1 + (move.joined == 0), as_infection, infections),
-        ),
+        cells=moved_cells(grid, chain.cells, move.was, move.now, move.left == 0, move.joined == 0),
     )
     sources = put(chain.sources, move.case, move.sources)
     for route, mates in enumerate(grid.mates, 1):
 
-        def meet(place: Array, sources: Array, route: int = route, mates: _Mates = mates) -> Array:
+        def meet(place: Array, sources: Array, route: int = route, mates: Mates = mates) -> Array:
             other = get(mates.cases, place)
             step = _step_of(grid, chain, route, other, move.case, (move.old, move.new))
-            return added(sources, other, step)
+            return put(sources, other, get(sources, other) + step)
 
         last = move.touches * get(mates.last, move.case)
         sources = lax.fori_loop(get(mates.first, move.case), last, meet, sources)
