@@ -214,7 +214,8 @@ def _unevenness(posterior: Posterior) -> float:
     shape = posterior.priors.shape
     if posterior.family.name not in ("gamma", "weibull") or not shape.is_fixed or shape.value >= 1:
         return 1.0
-    unit = posterior.family.unit(shape.value)
+    # A smaller Weibull shape would overflow the variance.
+    unit = posterior.family.unit(max(shape.value, 0.1))
     return float(unit.variance / unit.mean**2) ** 2
 
 

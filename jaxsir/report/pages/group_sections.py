@@ -55,7 +55,8 @@ def findings(fit: Fit, judged: Callable[[str, str, str], Html]) -> Iterator[tupl
         median, spread = median_and_range(100 * fit.draws[f"attack_rate_{name}"])
         text = (
             f"A case would infect a given other member of its {name} with a chance of about "
-            f"{median}% ({spread}). On average there are {number(mates_of(fit.cases, name), 2)}."
+            f"{median}% ({spread}). The average number of such members is "
+            f"{number(mates_of(fit.cases, name), 2)}."
         )
         if f"share_{name}" in fit.draws:
             share = median_and_range(100 * fit.draws[f"share_{name}"])

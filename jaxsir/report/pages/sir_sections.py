@@ -55,7 +55,8 @@ def on_transmission(model: SIR | SEIR, unit: str) -> str:
         sizes = np.bincount(sizes[sizes >= 0])
         text += (
             f" It also infects each other member of its {name} at a rate of {number(float(beta))} "
-            f"per {each}: there are {len(sizes):,}, with up to {sizes.max(initial=0):,} members."
+            f"per {each}. Such groups number {len(sizes):,}, and the largest holds "
+            f"{sizes.max(initial=0):,}."
         )
     return text
 
