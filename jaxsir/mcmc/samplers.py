@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxsir.mcmc.driver import Step, in_turn, repeated
 from jaxsir.mcmc.kernels import (
     block,
+    bridges,
     cluster,
     collapsed,
     exact,
@@ -38,6 +39,7 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "times": update_infection_times,
     "thin_times": update_infection_times,
     "first_times": update_infection_times,
+    "bridges": bridges.update_bridges,
     "block": block.update_infection_block,
     "gamma_and_block": block.update_gamma_and_block,
     "beta": gibbs.update_beta,
@@ -134,6 +136,16 @@ class Sampler:
             step = Partial(KERNELS[name], posterior=posterior, **tuning.get(name, {}))
             steps[name] = step if repeats == 1 else repeated(step, repeats)
         return in_turn(**steps) if self.sweeps == 1 else repeated(in_turn(**steps), self.sweeps)
+
+    def has(self, move: str) -> bool:
+        """Whether this is one of its moves."""
+        return move in dict(self.moves)
+
+    def lacks_bridges(self, posterior: Posterior) -> bool:
+        """Whether a period across a long gap would stay as it is."""
+        if self.custom is not None or posterior.family.name == "fixed":
+            return False
+        return not (self.has("exact") or self.has("bridges"))
 
 
 def sampler_for(choice: SamplerChoice, posterior: Posterior) -> Sampler:
@@ -276,7 +288,7 @@ def _moves(name: str, posterior: Posterior) -> list[str]:
     if posterior.is_rounded and name in ("block", "exact-imputed", "hamiltonian", "overrelaxed"):
         moves.insert(1, "removals")
     if name == "hamiltonian" and _METHODS["overrelaxed"].is_chosen_for(posterior):
-        moves.append("overrelaxed")
+        moves += [move for move in _METHODS["overrelaxed"].moves if move not in moves]
     if posterior.is_ongoing and "exact" not in moves:
         moves.insert(1, "hidden")
     if _may_shrink(posterior) and "exact" not in moves:

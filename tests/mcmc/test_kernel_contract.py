@@ -8,7 +8,7 @@ import pytest
 from jax.tree_util import Partial
 
 from jaxsir import mcmc
-from jaxsir.mcmc.kernels import overrelaxed, ridges, single_site
+from jaxsir.mcmc.kernels import bridges, overrelaxed, ridges, single_site
 from jaxsir.mcmc.proposals import many_cases
 from jaxsir.mcmc.samplers import KERNELS as IN_SAMPLERS
 from jaxsir.numerics.random import streams
@@ -132,6 +132,11 @@ KERNELS = {
         mcmc.update_infection_times,
         {"cases": np.array([4, 0, 2]), "stretch": 3.0},
         ["gamma", "weibull", "lognormal", "gamma; rounded"],
+    ),
+    "bridges": (
+        bridges.update_bridges,
+        {"cases": np.array([1, 3, 0, 2, 5, -1])},
+        ["gamma, latent; rounded, ongoing", "gamma", "markov", "weibull", "lognormal; rounded"],
     ),
     "beta": (
         mcmc.update_beta,

@@ -112,13 +112,15 @@ def warmed_up(chains: Chains, warmup: int, report: Callable[[int], None]) -> Cha
         chains, trace = advanced(chains, length, report)
         if (enlarged := with_more_capacity(chains, trace)) is not None:
             return warmed_up(enlarged, warmup, report)
+        sampler = adaptation.with_bridges(chains.sampler, chains.posteriors, chains.states)
+        seen = chains.states, trace.observation
         tunings = (
-            adaptation.retuned(tuning, posterior, *pick((chains.states, trace.observation), index))
+            adaptation.retuned(sampler, tuning, posterior, *pick(seen, index))
             for index, (posterior, tuning) in enumerate(
                 zip(chains.posteriors, chains.tunings, strict=True)
             )
         )
-        chains = replace(chains, tunings=tuple(tunings))
+        chains = replace(chains, sampler=sampler, tunings=tuple(tunings))
     return chains
 
 

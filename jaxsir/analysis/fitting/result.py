@@ -25,6 +25,7 @@ from jaxsir.analysis.summary import (
 )
 from jaxsir.data.cases import Cases
 from jaxsir.mcmc.posterior import Posterior, padded_length
+from jaxsir.mcmc.samplers import Sampler
 from jaxsir.numerics.machine import require_memory
 from jaxsir.numerics.stopwatch import stopwatch
 from jaxsir.numerics.trees import join, pick
@@ -240,7 +241,7 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
     overlaps = prior_warnings.prior_overlaps(posterior, draws)
     messages = list(cases.warnings)
     if not converged:
-        cure = _cure(cases, chains.sampler.name, draws["mean_period"])
+        cure = _cure(cases, chains.sampler, draws["mean_period"])
         messages.append(not_converged(summary, held, draws["beta"].shape[1], cure))
     if trace.hidden is not None:
         messages += prior_warnings.warnings_on_hidden(
@@ -269,9 +270,10 @@ def _fit(cases: Cases, chains: Chains, trace: Trace) -> Fit:
     )
 
 
-def _cure(cases: Cases, sampler: str, mean_periods: np.ndarray) -> str:
+def _cure(cases: Cases, sampler: Sampler, mean_periods: np.ndarray) -> str:
     periods = np.ptp(cases.removal_times) / np.median(mean_periods)
-    if sampler != "hamiltonian" or periods < _TOO_MANY_PERIODS:
+    has_only_trajectories = sampler.name == "hamiltonian" and not sampler.has("overrelaxed")
+    if not has_only_trajectories or periods < _TOO_MANY_PERIODS:
         return "Raise --draws or --warmup, or try another --sampler."
     return (
         f"The outbreak spans some {periods:,.0f} mean periods, which is too many for this sampler. "

@@ -5,6 +5,8 @@ are pooled to retune. Tuning is data to the compiled step, so it changes with no
 and after the last stage it never changes again.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +17,9 @@ from jax import Array, lax
 from jaxsir.mcmc.kernels import exact
 from jaxsir.mcmc.kernels.hamiltonian import HamiltonianTuning
 from jaxsir.mcmc.posterior import Info, Posterior, State
-from jaxsir.mcmc.samplers import Sampler, Tuning
+from jaxsir.mcmc.samplers import Move, Sampler, Tuning
 from jaxsir.mcmc.tuning.exact import first_exact_tuning, is_sharp, next_exact_tuning
+from jaxsir.mcmc.tuning.gaps import cases_after_long_gaps
 from jaxsir.mcmc.tuning.growth import growth_rates
 from jaxsir.mcmc.tuning.hamiltonian import (
     SHORT_SHARE,
@@ -27,6 +30,7 @@ from jaxsir.mcmc.tuning.hamiltonian import (
     thin_cases,
     traced_hamiltonian_tuning,
 )
+from jaxsir.numerics.trees import pick
 
 _STAGE_SHARES = (1, 1, 1, 1, 1, 1, 2, 2, 3, 3)
 _RIDGES = ("latent_and_gamma", "gamma_and_hidden")
@@ -84,7 +88,7 @@ def first_tuning(sampler: Sampler, posterior: Posterior, states: State) -> Tunin
     if "hamiltonian" in names:
         settings = first_hamiltonian_tuning(posterior, states)
         tuning |= _with_thin_cases(settings, thin_cases(posterior, states))
-    return _with_growth(tuning, posterior, states)
+    return _for_states(sampler, tuning, posterior, states)
 
 
 def tuning_from_pilot(posterior: Posterior, state: State) -> Tuning:
@@ -119,7 +123,19 @@ def observe(
     return lax.cond(is_warmup, summary, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
-def retuned(tuning: Tuning, posterior: Posterior, states: State, seen: Observation) -> Tuning:
+def with_bridges(sampler: Sampler, posteriors: Sequence[Posterior], states: State) -> Sampler:
+    """The sampler after a stage. It gains a move, and is compiled again, if any gap proves long."""
+    if sampler.lacks_bridges(posteriors[0]) and any(
+        cases_after_long_gaps(posterior, pick(states, index))[0] >= 0
+        for index, posterior in enumerate(posteriors)
+    ):
+        return replace(sampler, moves=(*sampler.moves, Move("bridges")))
+    return sampler
+
+
+def retuned(
+    sampler: Sampler, tuning: Tuning, posterior: Posterior, states: State, seen: Observation
+) -> Tuning:
     """The tuning after a stage. `seen` has axes (chain, step), and the chains are at `states`."""
     tuning = {move: dict(keywords) for move, keywords in tuning.items()}
     for move in set(_WALKS) & set(tuning):
@@ -142,10 +158,13 @@ def retuned(tuning: Tuning, posterior: Posterior, states: State, seen: Observati
         )
         tuning |= _with_thin_cases(settings, thin_cases(posterior, states))
         tuning["hamiltonian"]["short_share"] = next_short_share(seen.acceptance["hamiltonian"])
-    return _with_growth(tuning, posterior, states)
+    return _for_states(sampler, tuning, posterior, states)
 
 
-def _with_growth(tuning: Tuning, posterior: Posterior, states: State) -> Tuning:
+def _for_states(sampler: Sampler, tuning: Tuning, posterior: Posterior, states: State) -> Tuning:
+    """`tuning`, with the settings that depend only on where the chains are."""
+    if sampler.has("bridges"):
+        tuning["bridges"] = {"cases": cases_after_long_gaps(posterior, states)}
     for move in set(_RIDGES) & set(tuning):
         tuning[move]["growth"] = growth_rates(posterior, states)
     return tuning
