@@ -58,7 +58,7 @@ KERNELS = {
     "hidden": (one_case.update_hidden_cases, ["everything", "ongoing", "fixed, ongoing"]),
     "rates": (rates.update_rates, ["everything", "unusual priors", "fixed"]),
     "time scale": (rates.update_time_scale, ["everything", "unusual priors", "fixed, ongoing"]),
-    "first": (one_case.update_first_case, ["dates, latent, change", "everything"]),
+    "pair": (one_case.update_pair, ["dates, latent, change", "everything"]),
     "grid": (on_grid(0.3), ["dates, latent, change", "exact", "unusual priors"]),
     "grid step": (whole_step(gridded.GridTuning(0.1, 2)), ["dates"]),
 }

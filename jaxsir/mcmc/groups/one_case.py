@@ -20,6 +20,7 @@ from jaxsir.numerics.sorting import ascending
 # A fresh period cannot reach one far out in the tail, as after a long gap, so some take a step.
 _WALK_SHARE, _LONGEST_STEP = 0.2, 1.0
 _SHORTEST_JITTER = 0.05
+_GAP_SHARE = 0.25
 
 
 def with_case(
@@ -143,26 +144,38 @@ def update_times(
 
 
 @jax.jit
-def update_first_case(
+def update_pair(
     key: Array, state: GroupState, *, posterior: GroupPosterior
 ) -> tuple[GroupState, Array]:
-    """Propose that the first case and another, likely an early one, swap their onsets.
+    """Propose that two cases swap their onsets.
 
-    With a latent period, moves of one case could hardly change who was first. The ranks of the
-    onsets stay the same, so the proposal is symmetric.
+    Moves of one case could hardly change who was first, if there is a latent period, or who was
+    infectious across a long gap. So one of the two is the first case, or the first removed after a
+    gap. The swap changes neither the ranks of the onsets nor the gaps, so it is symmetric.
     """
-    place, uniform = streams.uniforms(streams.from_key(key), jnp.int32(0))
+    stream = streams.from_key(key)
+    (place, uniform), (kind, share) = (streams.uniforms(stream, jnp.int32(n)) for n in range(2))
     rank = (state.infected**place).astype(int)
     pair = jnp.stack(
         [state.onsets.argmin(), jnp.argmax(state.onsets == ascending(state.onsets)[rank])]
     )
+    after = _case_after_a_gap(posterior, share)
+    later = after + (jnp.maximum(state.infected - after, 1) ** place).astype(int)
+    pair, last = choose(kind < _GAP_SHARE, (jnp.stack([after, later]), later), (pair, rank))
     onsets = state.onsets.at[pair].set(state.onsets[pair[::-1]])
     proposed = posterior.state(state.values, onsets, state.removals, state.people)
     accept = jnp.log(uniform) < posterior.log_density(proposed) - posterior.log_density(state)
-    accept &= jnp.all(onsets[pair] < state.removals[pair]) & (rank < state.infected)
+    accept &= jnp.all(onsets[pair] < state.removals[pair]) & (last < state.infected)
     if posterior.onsets is not None:
         accept &= jnp.isnan(posterior.onsets)[pair].all()
     return choose(accept, proposed, state), accept.astype(float)
+
+
+def _case_after_a_gap(posterior: GroupPosterior, share: Array) -> Array:
+    """Each gap between recorded removals has a chance in proportion to its square."""
+    gaps = jnp.diff(posterior.removals, prepend=posterior.removals[:1])
+    weights = jnp.cumsum(jnp.where(posterior.removals < jnp.inf, gaps, 0) ** 2)
+    return jnp.sum(weights < share * weights[-1])
 
 
 @jax.jit

@@ -10,8 +10,8 @@ from jaxsir.mcmc.groups import rates
 from jaxsir.mcmc.groups.gridded import GridTuning, update_on_grid
 from jaxsir.mcmc.groups.one_case import (
     fresh_periods,
-    update_first_case,
     update_hidden_cases,
+    update_pair,
     update_times,
 )
 from jaxsir.mcmc.groups.posterior import GroupPosterior, GroupState
@@ -137,7 +137,7 @@ def step(
         times = _STRETCHES_OF_FIXED_PERIODS if posterior.has_fixed_periods else 1
         state = lax.fori_loop(0, times, stretch, state)
     if not posterior.has_fixed_periods:
-        state, _ = update_first_case(keys[4], state, posterior=posterior)
+        state, _ = update_pair(keys[4], state, posterior=posterior)
     state, routes = rates.update_rates(keys[3], state, posterior=posterior)
     return state, (accepted, routes)
 
