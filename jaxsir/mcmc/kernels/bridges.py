@@ -12,7 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsir.mcmc.kernels.single_site import period_of, require_random_periods, sweep, visited
+from jaxsir.mcmc.kernels.single_site import (
+    period_log_density,
+    period_of,
+    require_random_periods,
+    sweep,
+    visited,
+)
 from jaxsir.mcmc.posterior import Info, Posterior, State
 from jaxsir.numerics.loops import get
 from jaxsir.numerics.native import native
@@ -33,11 +39,6 @@ def update_bridges(
     return _stepped(streams.substream(stream, 1), state, posterior, visits)
 
 
-def _log_density(posterior: Posterior, state: State, periods: Array) -> Array:
-    logs = jnp.log(state.gamma * periods)
-    return posterior.family.log_density_of_log(logs, state.shape) - logs
-
-
 def _swapped(stream: Array, state: State, posterior: Posterior, visits: Array) -> State:
     """The partner is likely to be near, and is picked with no regard to any times."""
     infected, places = posterior.infected(state), jnp.arange(posterior.slots, dtype=jnp.int32)
@@ -49,7 +50,7 @@ def _swapped(stream: Array, state: State, posterior: Posterior, visits: Array) -
         pair = jnp.stack([case, other])
         times = state.infection_times[pair]
         periods = state.removal_times[pair] - jnp.stack([times, times[::-1]])
-        old, new = _log_density(posterior, state, periods).sum(1)
+        old, new = period_log_density(posterior, state, periods).sum(1)
         is_valid = jnp.all((pair >= 0) & (pair < infected) & (periods[1] > 0))
         is_swapped = (
             is_valid & (jnp.log(uniform) < new - old) & ((places == case) | (places == other))
@@ -74,7 +75,7 @@ def _stepped(
 
     def log_ratio(state: State, visit: Array, added_exposure: Array) -> Array:
         periods = jnp.stack([period_of(state, get(visits, visit)), propose(state, visit)])
-        old, new = _log_density(posterior, state, periods)
+        old, new = period_log_density(posterior, state, periods)
         return new - old - state.beta / posterior.population * added_exposure
 
     return sweep(stream, state, posterior, visits, propose, log_ratio)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsir.likelihood.removals import padded
-from jaxsir.mcmc.kernels.single_site import require_random_periods
+from jaxsir.mcmc.kernels.single_site import period_log_density, require_random_periods
 from jaxsir.mcmc.posterior import Info, Posterior, State
 from jaxsir.mcmc.proposals import many_cases, passing
 from jaxsir.numerics.random import streams
@@ -35,8 +35,7 @@ def update_removal_times(
     infections = beginnings - state.latent
     passed = count_below(infections, times, or_equal=True)
     susceptible_time = passing.integral_of_rest(infections, posterior.population)(times, passed)
-    logs = jnp.log(state.gamma * (times - state.infection_times))
-    log_density = posterior.family.log_density_of_log(logs, state.shape) - logs
+    log_density = period_log_density(posterior, state, times - state.infection_times)
     log_density -= state.beta / posterior.population * susceptible_time
 
     uniforms, _ = streams.uniforms(stream, posterior.slots + places)

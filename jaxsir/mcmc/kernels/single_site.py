@@ -68,6 +68,12 @@ def period_of(state: State, case: Array) -> Array:
     return get(state.removal_times, case) - get(state.infection_times, case)
 
 
+def period_log_density(posterior: Posterior, state: State, periods: Array) -> Array:
+    """That of each of these periods under the state's parameters, up to a constant."""
+    logs = jnp.log(state.gamma * periods)
+    return posterior.family.log_density_of_log(logs, state.shape) - logs
+
+
 def require_random_periods(posterior: Posterior) -> None:
     """Raise for fixed periods, where no infection time can move on its own."""
     if posterior.family.name == "fixed":
